@@ -6,6 +6,9 @@ import sys
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+# pytest runs a worker on every core, so threads would only compete with the other workers.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(autouse=True)

@@ -2,9 +2,7 @@
 
 import os
 import uuid
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
@@ -13,7 +11,7 @@ from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
-from skmi.exceptions import SkmiWarning
+from skmi._warnings import recording, reissue, warnings_once
 
 T = TypeVar("T")
 Progress = Callable[[str, Iterable[Any], int], Iterable[Any]]
@@ -54,7 +52,7 @@ class Runner:
             return
         calls = (delayed(_run_task)(_process(), function, task, *shared) for task in tasks)
         for result, caught in self._parallel()(calls):
-            _reissue(caught)
+            reissue(caught)
             yield result
 
     def _parallel(self) -> Parallel:
@@ -72,40 +70,8 @@ def _process() -> tuple[uuid.UUID, int]:
 def _run_task(caller: Any, function: Callable[..., T], *args: Any) -> tuple[T, list[Any]]:
     if caller == _process():  # A thread: the caller is already recording its warnings.
         return function(*args), []
-    with _recording() as caught, one_blas_thread():
+    with recording() as caught, one_blas_thread():
         return function(*args), caught
-
-
-@contextmanager
-def _recording() -> Iterator[list[Any]]:
-    """Collect distinct warnings as picklable arguments of ``warn_explicit``."""
-    caught: list[Any] = []
-    seen = set()
-
-    def record(message: Any, category: type, filename: str, lineno: int, *_: Any) -> None:
-        # Other libraries put each fit's own numbers in the text, so those go by source line.
-        key = (category, str(message) if issubclass(category, SkmiWarning) else (filename, lineno))
-        if key not in seen:
-            seen.add(key)
-            caught.append((str(message), category, filename, lineno))
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always")
-        warnings.showwarning = record  # type: ignore[assignment]
-        yield caught
-
-
-def _reissue(caught: list[Any]) -> None:
-    for arguments in caught:
-        warnings.warn_explicit(*arguments)
-
-
-@contextmanager
-def warnings_once() -> Iterator[None]:
-    """Raise each warning of the block once, at its end, however many imputations raised it."""
-    with _recording() as caught:
-        yield
-    _reissue(caught)
 
 
 def one_blas_thread() -> Any:

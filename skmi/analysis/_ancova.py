@@ -1,6 +1,5 @@
 """Analysis of covariance."""
 
-import warnings
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -9,9 +8,9 @@ import numpy as np
 
 from skmi._parameters import as_list
 from skmi._typing import Bools, Floats, Ints
+from skmi._warnings import warn
 from skmi.analysis._arms import Comparison, arm_design, chosen_visits
 from skmi.analysis._base import Analysis, Fits, kept_terms
-from skmi.exceptions import DataWarning
 from skmi.models._linalg import factorize, gram, predict, project
 from skmi.pooling._estimates import Estimates
 from skmi.tables._completed import Completed
@@ -154,12 +153,10 @@ def _refuse_long_data(tables: Completed) -> None:
 def _observed(tables: Completed, outcome: Hashable, rows: Ints, values: Floats) -> Bools:
     missing = np.isnan(values).max(axis=0)
     if missing.any() and not missing.all():
-        warnings.warn(
+        warn(
             f"ANCOVA left out {missing.sum()} rows where {outcome!r} is missing "
             f"({rows_of(tables.frame[outcome].iloc[rows], missing)}). That is a complete-case "
-            "analysis; impute them, or drop them beforehand.",
-            DataWarning,
-            stacklevel=2,
+            "analysis; impute them, or drop them beforehand."
         )
     return ~missing
 

@@ -1,6 +1,5 @@
 """What all analyses share: one method fits m tables, and ``fit`` is the case m = 1."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmi._stored import StoredEstimator
 from skmi._typing import Bools
-from skmi.exceptions import DataWarning
+from skmi._warnings import warn
 from skmi.pooling._estimates import Estimates
 from skmi.pooling._result import PooledResult
 from skmi.tables._completed import Completed
@@ -132,10 +131,8 @@ def kept_terms(
             f"so they cannot be pooled. {remedy}"
         )
     if not kept.all():
-        warnings.warn(
+        warn(
             f"{owner} dropped the terms {some(names[~kept], 20)}, which are constant or repeat "
-            "earlier ones. They are listed in dropped_terms_.",
-            DataWarning,
-            stacklevel=2,
+            "earlier ones. They are listed in dropped_terms_."
         )
     return names[kept].tolist()

@@ -1,6 +1,5 @@
 """The Cox proportional hazards analysis."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmi._parameters import as_list, check_option
 from skmi._typing import Bools, Floats
+from skmi._warnings import warn
 from skmi.analysis._base import Fits, SurvivalAnalysis, kept_terms
 from skmi.analysis._curves import BaselineHazard, concordance, step_functions
 from skmi.exceptions import ConvergenceWarning
@@ -244,10 +244,9 @@ def _check_fit(fit: CoxFit, design: Design) -> Bools:
     kept_terms(design.terms, ~fit.aliased, "Cox", "Leave them out, or set alpha above 0.")
     if fit.infinite.any() or not fit.converged.all():
         suspects = terms[fit.infinite.any(axis=0)] if fit.infinite.any() else terms
-        warnings.warn(
+        warn(
             f"Cox did not converge: the coefficients of {some(suspects)} may be infinite, as when "
             "a level has no events. Merge levels, or set alpha above 0.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return ~fit.aliased[0]

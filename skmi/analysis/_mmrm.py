@@ -1,6 +1,5 @@
 """The mixed model for repeated measures."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,9 +7,10 @@ import numpy as np
 from skmi._limits import check_memory
 from skmi._parameters import as_list, check_option
 from skmi._typing import Bools, Floats
+from skmi._warnings import warn
 from skmi.analysis._arms import Comparison, arm_design, chosen_visits
 from skmi.analysis._base import Analysis, Fits, kept_terms
-from skmi.exceptions import ConvergenceWarning, DataWarning
+from skmi.exceptions import ConvergenceWarning
 from skmi.models._linalg import factorize, gram
 from skmi.models._reml import Patterns, RemlFit
 from skmi.pooling._estimates import Estimates
@@ -136,11 +136,9 @@ class MMRM(Analysis):
         arms, values = read_arms(layout, self.arm), stacked_outcome(tables, layout)
         missing = np.isnan(values).max(axis=0)
         if (absent := missing.all(axis=1)).any() and not absent.all():
-            warnings.warn(
+            warn(
                 f"MMRM left out subjects {some(layout.subject_names(absent))}, who have no "
-                "outcome at any visit. Impute them, or drop them beforehand.",
-                DataWarning,
-                stacklevel=2,
+                "outcome at any visit. Impute them, or drop them beforehand."
             )
         rows = np.flatnonzero(~absent | absent.all())
         baseline = baseline_table(tables, layout, as_list(self.covariates)).take(rows)
@@ -170,12 +168,11 @@ class MMRM(Analysis):
         group = arms.codes * (self.covariance == "separate")
         fit = RemlFit(Patterns.of(terms, values.mT, group, np.ones((1, len(group)))))
         if not fit.converged.all():
-            warnings.warn(
+            warn(
                 "MMRM did not converge, so its results are not reliable. The covariance may be "
                 "singular: leave out any visit whose outcome is constant or follows from others "
                 "(such as a change at baseline), or use covariance='common'.",
                 ConvergenceWarning,
-                stacklevel=2,
             )
         return fit
 

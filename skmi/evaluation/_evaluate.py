@@ -1,6 +1,5 @@
 """``evaluate``."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,12 +11,12 @@ from skmi._parallel import Runner
 from skmi._parameters import check_count, check_level, check_number, check_option
 from skmi._random import read_seed
 from skmi._typing import Floats, Seed
+from skmi._warnings import warn
 from skmi.evaluation._intervals import read_summary
 from skmi.evaluation._methods import fit_once, read_methods
 from skmi.evaluation._replicates import Population, Source
 from skmi.evaluation._result import Evaluation
 from skmi.evaluation._study import RECORDED, Study
-from skmi.exceptions import DataWarning
 
 # Enough for workers to finish together, and few enough that sending the study costs little.
 _TASKS = 100
@@ -184,11 +183,7 @@ def _report(failures: pd.DataFrame, n: int, hopeless: list[Any]) -> None:
         )
         if name in hopeless:
             raise ValueError(f"{message}Pass on_error='raise' for the traceback.")
-        warnings.warn(
-            f"{message}Its measures leave those out, which can flatter it. See .failures.",
-            DataWarning,
-            stacklevel=4,
-        )
+        warn(f"{message}Its measures leave those out, which can flatter it. See .failures.")
 
 
 def _tabulate(records: Floats, study: Study) -> pd.DataFrame:

@@ -1,6 +1,5 @@
 """``PatternAmputer``."""
 
-import warnings
 from collections.abc import Hashable
 from typing import Any, Self
 
@@ -13,6 +12,7 @@ from skmi._limits import check_work
 from skmi._parallel import chunks
 from skmi._parameters import check_number, check_option
 from skmi._typing import Bools, Floats, Ints
+from skmi._warnings import warn
 from skmi.evaluation._deletion import BaseAmputer, at_rate, require_complete
 from skmi.evaluation._patterns import choose_columns, find_missing, find_patterns, missing_patterns
 from skmi.exceptions import ConvergenceWarning
@@ -178,9 +178,8 @@ def _fit_patterns(design: Floats, codes: Ints, patterns: range) -> Floats:
         design[None], (hit + pseudo * share) / weights, np.zeros(len(design)), weights
     )
     if not top.converged.all():
-        warnings.warn(
+        warn(
             "The model of a rare pattern did not converge. Name fewer covariates or columns.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return top.coef

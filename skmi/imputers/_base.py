@@ -11,11 +11,12 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skmi._limits import check_memory
-from skmi._parallel import Runner, chunks, one_blas_thread, warnings_once
+from skmi._parallel import Runner, chunks, one_blas_thread
 from skmi._parameters import check_option
 from skmi._random import Streams, read_seed
 from skmi._stored import StoredEstimator
 from skmi._typing import Floats, Seed
+from skmi._warnings import warnings_once
 from skmi.tables._completed import Cells, Completed
 from skmi.tables._frames import Header
 

@@ -1,7 +1,6 @@
 """Coefficients and their covariance, for the fits of scikit-learn and scikit-survival."""
 
 import sys
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.class_weight import compute_sample_weight
 
 from skmi._typing import Floats
+from skmi._warnings import warn
 from skmi.analysis._base import Analysis
 from skmi.exceptions import ConvergenceWarning, PenalizedFitWarning
 from skmi.models._cox import PartialLikelihood, cox_df
@@ -158,20 +158,18 @@ def _check_optimum(model: Any, score: Floats, information: Floats, variance: flo
     """Warn if a Newton step would move the fit by more than half a standard error."""
     # scikit-learn's solvers silently leave at zero a column that is tiny beside the others.
     if score @ factorize(information[None]).inverse()[0] @ score > variance / 4:
-        warnings.warn(
+        warn(
             f"{type(model).__name__} stopped short of the best fit, as it does when columns have "
             "very different scales, so the pooled estimates are wrong. Rescale the columns, or "
             "put StandardScaler before it in a Pipeline.",
             ConvergenceWarning,
-            stacklevel=2,
         )
 
 
 def _warn_if(penalized: Any, model: Any, remedy: str) -> None:
     if penalized:
-        warnings.warn(
+        warn(
             f"{type(model).__name__} is penalised: its coefficients are shrunk toward zero, so the "
             f"pooled intervals and p-values are not calibrated. {remedy} for inference.",
             PenalizedFitWarning,
-            stacklevel=2,
         )

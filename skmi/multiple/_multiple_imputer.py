@@ -1,6 +1,5 @@
 """``MultipleImputer``."""
 
-import warnings
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any, Self
@@ -15,11 +14,12 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn.utils.validation import check_is_fitted
 
 from skmi._limits import MAX_IMPUTATIONS
-from skmi._parallel import Runner, warnings_once
+from skmi._parallel import Runner
 from skmi._parameters import check_count
 from skmi._random import derive_seed
 from skmi._stored import StoredEstimator
 from skmi._typing import Seed
+from skmi._warnings import warn, warnings_once
 from skmi.exceptions import IdenticalDrawsWarning
 from skmi.imputers._base import BaseImputer
 from skmi.multiple._draws import Draws
@@ -282,10 +282,9 @@ def _warn_if_identical(tables: Completed) -> None:
     patches = tables.all_patches
     same = all(np.array_equal(p.values[1:], p.values[:-1], equal_nan=True) for p in patches)
     if tables.m > 1 and patches and same:
-        warnings.warn(
+        warn(
             f"All {tables.m} imputations are identical, so pooled intervals ignore the uncertainty "
             "of the filled values. Use a method that draws, and not fill='expected'; for "
             "IterativeImputer, set sample_posterior=True.",
             IdenticalDrawsWarning,
-            stacklevel=2,
         )

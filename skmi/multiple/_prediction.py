@@ -10,8 +10,8 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from skmi._parallel import warnings_once
 from skmi._typing import Floats
+from skmi._warnings import warnings_once
 from skmi.analysis._cox import Cox
 from skmi.analysis._curves import concordance, on_grid, step_functions
 from skmi.multiple._pipelines import final_step, through_pipeline

@@ -12,6 +12,7 @@ from skmi._parallel import Runner, chunks
 from skmi._parameters import as_list
 from skmi._random import derive_seed
 from skmi._typing import Floats
+from skmi._warnings import warn
 from skmi.analysis._ancova import ANCOVA
 from skmi.exceptions import DataWarning
 from skmi.imputers._reference_based import ReferenceBasedImputer
@@ -138,5 +139,5 @@ def common_terms(terms: Sequence[str], samples: pd.DataFrame) -> list[str]:
         )
         if not kept:
             raise ValueError(message)
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warn(message)
     return kept

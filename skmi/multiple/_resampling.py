@@ -1,6 +1,5 @@
 """Frequentist standard errors for an imputation and its analysis: jackknife and bootstrap."""
 
-import warnings
 from functools import partial
 from typing import Any
 
@@ -9,10 +8,11 @@ import pandas as pd
 from sklearn.base import clone
 
 from skmi._limits import MAX_IMPUTATIONS, check_work
-from skmi._parallel import one_blas_thread, warnings_once
+from skmi._parallel import one_blas_thread
 from skmi._parameters import check_count
 from skmi._random import Streams
 from skmi._typing import Floats, Seed
+from skmi._warnings import warn, warnings_once
 from skmi.exceptions import ConvergenceWarning
 from skmi.imputers._base import BaseImputer
 from skmi.multiple._imputation import choose_seed
@@ -203,12 +203,11 @@ def _analysis_of_variance(samples: pd.DataFrame, m: int) -> tuple[Floats, Floats
     within = residual.T @ residual / (b * (m - 1)) / m
     covariance = between - within
     if (noisy := np.diag(covariance) < np.diag(within) / b).any():
-        warnings.warn(
+        warn(
             f"The terms {some(samples.columns[noisy])} vary more between imputations than between "
             "samples, so their standard errors are not reliable: they include the imputations' "
             "noise. Raise n_resamples or n_imputations.",
             ConvergenceWarning,
-            stacklevel=3,
         )
         within = within * np.outer(~noisy, ~noisy)
         covariance = between - within

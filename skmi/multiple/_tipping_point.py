@@ -8,9 +8,9 @@ import pandas as pd
 from sklearn.base import clone
 
 from skmi._limits import MAX_IMPUTATIONS
-from skmi._parallel import warnings_once
 from skmi._parameters import as_list, check_level, check_number
 from skmi._typing import Seed
+from skmi._warnings import warnings_once
 from skmi.imputers._gamma import GammaImputer
 from skmi.imputers._reference_based import ReferenceBasedImputer
 from skmi.multiple._draws import Draws

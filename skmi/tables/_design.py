@@ -1,6 +1,5 @@
 """Columns as the terms of a regression: numbers as they are, categories as indicators."""
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ import pandas as pd
 from skmi._limits import MAX_LEVELS
 from skmi._parameters import check_number
 from skmi._typing import Bools, Floats
-from skmi.exceptions import DataWarning
+from skmi._warnings import warn
 from skmi.tables._columns import Column
 from skmi.tables._completed import Completed
 from skmi.tables._frames import rows_of, some
@@ -90,11 +89,9 @@ class Design:
 
 def _warn_unfitted_levels(series: pd.Series, unfitted: Bools) -> None:
     if unfitted.any():
-        warnings.warn(
+        warn(
             f"Column {series.name!r} has levels that no training row had, so they have no "
-            f"coefficient and count as the reference level: {some(series[unfitted].unique())}.",
-            DataWarning,
-            stacklevel=2,
+            f"coefficient and count as the reference level: {some(series[unfitted].unique())}."
         )
 
 

@@ -1,6 +1,5 @@
 """The kinds of column, which decide how each is modelled."""
 
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ import pandas as pd
 from skmi._limits import MAX_LEVELS
 from skmi._parameters import check_option
 from skmi._typing import Floats
-from skmi.exceptions import DataWarning
+from skmi._warnings import warn
 from skmi.tables._columns import Column, describe
 from skmi.tables._frames import require_columns, some
 from skmi.tables._text import MAX_INFERRED_LEVELS
@@ -106,11 +105,9 @@ def is_free_text(column: Column, n_rows: int) -> bool:
 
 def warn_carried(names: Sequence[Hashable]) -> None:
     if names:
-        warnings.warn(
+        warn(
             f"Columns {some(names)} look like free text or ids, so they are neither modelled nor "
-            "filled. Drop them, or use .astype('category') on any that holds categories.",
-            DataWarning,
-            stacklevel=2,
+            "filled. Drop them, or use .astype('category') on any that holds categories."
         )
 
 

@@ -1,6 +1,5 @@
 """Repeated measures, long or wide, as a subjects-by-visits array."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,7 +10,7 @@ import pandas as pd
 from skmi._limits import check_memory
 from skmi._parameters import as_list
 from skmi._typing import Bools, Floats, Ints
-from skmi.exceptions import DataWarning
+from skmi._warnings import warn
 from skmi.tables._columns import describe_numbers, nullable, read_numbers
 from skmi.tables._completed import Cells
 from skmi.tables._frames import get_column, require_columns, rows_of, some
@@ -68,7 +67,7 @@ class Longitudinal:
             )
             if not first:
                 raise ValueError(f"{message} Give each subject one value.")
-            warnings.warn(f"{message} Each one's first value is used.", DataWarning, stacklevel=2)
+            warn(f"{message} Each one's first value is used.")
         return series.iloc[source]
 
     def subject_table(

@@ -1,14 +1,13 @@
 """Tell categories from free text, identifiers and numbers held as text."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skmi._typing import Ints
-from skmi.exceptions import DataWarning
+from skmi._warnings import warn
 from skmi.tables._frames import rows_of, some
 from skmi.tables._labels import label, lookalikes
 
@@ -29,12 +28,10 @@ def is_category(series: pd.Series, codes: Ints, values: list[Any]) -> bool:
     if distinct or len(values) > min(MAX_INFERRED_LEVELS, max(10, counts.sum() / 2)):
         return False
     if alike := lookalikes(values):
-        warnings.warn(
+        warn(
             f"Column {series.name!r} has levels that differ only in case or spaces, or read "
             f"alike: {some(alike)}. They are kept apart. Spell them one way, or use "
-            ".astype('category') if they differ.",
-            DataWarning,
-            stacklevel=2,
+            ".astype('category') if they differ."
         )
     return True
 

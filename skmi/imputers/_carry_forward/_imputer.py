@@ -1,6 +1,5 @@
 """``LGCFImputer``."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,7 +11,8 @@ from sklearn.utils import Tags
 from skmi._parameters import as_list, check_option
 from skmi._random import RowNoise
 from skmi._typing import Floats, Ints, Seed
-from skmi.exceptions import DataWarning, IdenticalDrawsWarning
+from skmi._warnings import warn
+from skmi.exceptions import IdenticalDrawsWarning
 from skmi.imputers._base import BaseImputer, Job
 from skmi.imputers._carry_forward._carry import Carrier, Step
 from skmi.imputers._carry_forward._samplers import DrawnGrades, FixedFills
@@ -154,7 +154,7 @@ class LGCFImputer(BaseImputer):
             )
             if self.fill == "draw":
                 raise ValueError(f"{message} Use that, or fill='expected'.")
-            warnings.warn(message, IdenticalDrawsWarning, stacklevel=2)
+            warn(message, IdenticalDrawsWarning)
 
     def _read(self, frame: pd.DataFrame, y: Any, visits: Any = None) -> Longitudinal:
         by, outcome = as_list(self.by), self.outcome
@@ -210,9 +210,7 @@ def _cells(data: Longitudinal, steps: Sequence[Step]) -> list[Cells]:
 def _warn_of_categories(frame: pd.DataFrame, cells: Sequence[Cells]) -> None:
     filled = [part.column.name for part in cells if len(part.rows)]
     if names := [name for name in filled if isinstance(frame[name].dtype, pd.CategoricalDtype)]:
-        warnings.warn(
+        warn(
             f"Columns {some(names)} are categorical, and come back as floats, since a fill need "
-            "not be one of their levels. Convert them first, to 'Int64' for whole fills.",
-            DataWarning,
-            stacklevel=2,
+            "not be one of their levels. Convert them first, to 'Int64' for whole fills."
         )

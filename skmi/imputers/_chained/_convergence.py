@@ -1,6 +1,5 @@
 """Traces of the chains, and the Gelman-Rubin check across them."""
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from skmi._typing import Floats
+from skmi._warnings import warn
 from skmi.exceptions import ConvergenceWarning
 from skmi.tables._frames import some
 
@@ -52,11 +52,10 @@ def check_convergence(
     rhat[:] = _gelman_rubin(means)
     unsettled = _gelman_rubin(means, grain) > _limit(*means.shape)
     if len(slow := rhat[unsettled].sort_values(ascending=False)):
-        warnings.warn(
+        warn(
             f"The chains have not converged for columns {some(slow.index, 20)}: R-hat is up to "
             f"{slow.max():.2f}. Raise max_iter, or drop columns that nearly repeat others.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return rhat
 

@@ -1,6 +1,5 @@
 """The base of both imputers of event times: all but the draw of each row's donor."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -12,6 +11,7 @@ from sklearn.utils import Tags
 from skmi._parallel import Runner
 from skmi._parameters import as_list
 from skmi._typing import Bools, Floats
+from skmi._warnings import warn
 from skmi.exceptions import ConvergenceWarning, OutcomeNotPassedWarning
 from skmi.imputers._base import BaseImputer, Job
 from skmi.imputers._event_times._sampler import Method, OutcomeSampler, Report, Subjects
@@ -74,13 +74,12 @@ class EventTimeImputer(BaseImputer):
 
     def _only_table(self, completed: Completed) -> Any:
         if self._in_y:
-            warnings.warn(
+            warn(
                 f"{type(self).__name__} imputed y, which fit_transform cannot return and a "
                 "Pipeline cannot pass on: later steps see the observed y. Use "
                 "MultipleImputer(imputer, estimator), or put the outcome in X and name its "
                 "columns with time= and event=.",
                 OutcomeNotPassedWarning,
-                stacklevel=4,
             )
         return completed.table(0)
 
@@ -130,13 +129,12 @@ class EventTimeImputer(BaseImputer):
         dropped = set().union(*(report.dropped for report in reports))
         self.dropped_terms_ = [self._term_names[j] for j in sorted(dropped)]
         if unsettled := set().union(*(report.unsettled for report in reports)):
-            warnings.warn(
+            warn(
                 f"In some bootstrap samples, a Cox model of {type(self).__name__} did not "
                 f"converge in {some(self._term_names[j] for j in sorted(unsettled))}, as when a "
                 "level has no events or few subjects are at risk. Set alpha above 0, or use fewer "
                 "covariates.",
                 ConvergenceWarning,
-                stacklevel=2,
             )
 
     def _complete_new(self, tables: Completed, m: int, draw: bool, **params: Any) -> Completed:

@@ -1,6 +1,5 @@
 """The chain of compatible draws, and its account of the rejection sampler's tries."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
@@ -9,6 +8,7 @@ import pandas as pd
 
 from skmi._random import Streams
 from skmi._typing import Floats, Ints
+from skmi._warnings import warn
 from skmi.exceptions import ConvergenceWarning
 from skmi.imputers._chained._chain import ChainReport, ChainSampler, Step
 from skmi.imputers._chained._layout import Layout
@@ -64,10 +64,9 @@ def tries_table(layout: Layout, reports: Sequence[ChainReport | None]) -> pd.Dat
         {"draws": draws, "mean_tries": tries / draws, "exhausted": exhausted}, index
     )
     if (often := exhausted > _TOLERATED_SHARE * draws).any():
-        warnings.warn(
+        warn(
             f"Rejection sampling often ran out of tries for columns {some(index[often])}, so "
             "their chains mix slowly; see rejection_sampling_. Raise max_tries or max_iter.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return table

@@ -1,6 +1,5 @@
 """``NelsonAalenCovariateImputer``."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +8,7 @@ from sklearn.utils import Tags
 
 from skmi._parameters import as_list, check_count, check_option
 from skmi._typing import Seed
+from skmi._warnings import warn
 from skmi.exceptions import SkmiWarning
 from skmi.imputers._base import Job
 from skmi.imputers._chained._chain import ChainSampler
@@ -176,11 +176,10 @@ class NelsonAalenCovariateImputer(CovariateImputer):
         if self.cox_updates is not None:
             check_count("cox_updates", self.cox_updates, minimum=0)
         if self.derived_terms is not None and self.hazard != "compatible":
-            warnings.warn(
+            warn(
                 f"derived_terms has no effect with hazard={self.hazard!r}, so the coefficients of "
                 "those terms will be biased. Set hazard='compatible'.",
                 SkmiWarning,
-                stacklevel=2,
             )
 
     def _read_layout(self, frame: pd.DataFrame) -> Layout:

@@ -1,13 +1,13 @@
 """What a fit reports: counts, convergence, estimates and dropped terms."""
 
-import warnings
 from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skmi.exceptions import ConvergenceWarning, DataWarning
+from skmi._warnings import warn
+from skmi.exceptions import ConvergenceWarning
 from skmi.imputers._reference_based._model import Model, Parameters
 from skmi.imputers._reference_based._trial import Coding, Trial
 from skmi.models._reml import distinct_rows
@@ -49,12 +49,10 @@ def dropped_terms(model: Model, coding: Coding) -> dict[Any, list[str]]:
         if aliased.any():
             dropped[value] = sorted(compress(coding.design.terms, aliased))
     if terms := sorted({term for listed in dropped.values() for term in listed}):
-        warnings.warn(
+        warn(
             f"The covariate terms {some(terms, 20)} are constant, or repeat others, among the "
             "subjects observed in some arm at some visit, and are left out of the model there. "
-            "They are listed in dropped_terms_.",
-            DataWarning,
-            stacklevel=2,
+            "They are listed in dropped_terms_."
         )
     return dropped
 
@@ -63,12 +61,10 @@ def warn_if_idle(settings: Any, trial: Trial) -> None:
     """An imputer earlier in a Pipeline may have filled the outcome, which undoes the assumption."""
     under_mar = settings.method_column is None and settings.method.strip().casefold() == "mar"
     if not trial.missing.any() and not (under_mar and settings.delta is None):
-        warnings.warn(
+        warn(
             "No outcome is missing, so method and delta have no effect. If an earlier imputer "
             "filled the outcome, the result rests on that imputer's assumption: give it the "
-            "covariates alone, in a ColumnTransformer.",
-            DataWarning,
-            stacklevel=2,
+            "covariates alone, in a ColumnTransformer."
         )
 
 
@@ -81,9 +77,8 @@ def warn_if_slow(model: Model, between: int) -> None:
                 if block.mode.converged
                 else "EM failed to converge"
             )
-            warnings.warn(
+            warn(
                 f"In {block.who}, {problem}: the interim gaps hold much of the information. Raise "
                 "burn_in and burn_between, leave out sparse visits, or set ridge above 0.",
                 ConvergenceWarning,
-                stacklevel=2,
             )

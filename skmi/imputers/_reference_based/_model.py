@@ -12,6 +12,7 @@ import pandas as pd
 from skmi._limits import check_memory, check_work
 from skmi._random import derive_seed
 from skmi._typing import Floats, Ints
+from skmi._warnings import warn
 from skmi.exceptions import ConvergenceWarning
 from skmi.imputers._reference_based._trial import Trial
 from skmi.models._linalg import factorize
@@ -162,11 +163,10 @@ class Block:
         patterns = Patterns.of(self.design.T[None], self.values.T[None], group, weights)
         fit = RemlFit(patterns.with_prior(self.ridge, self.scatter) if self.ridge else patterns)
         if not fit.converged.all():
-            warnings.warn(
+            warn(
                 f"REML did not converge in {self.who}, so the conditional means are not reliable. "
                 "Leave out sparse visits or some covariates, or set ridge above 0.",
                 ConvergenceWarning,
-                stacklevel=2,
             )
         inverse = np.tril(np.linalg.inv(np.linalg.cholesky(fit.covariance[:, 0])))
         centre = weights @ self.covariates / weights.sum(axis=1, keepdims=True)

@@ -1,6 +1,5 @@
 """A table as the imputer sees it: arrays with one row per subject."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 
 from skmi._parameters import as_list
 from skmi._typing import Bools, Floats, Ints
-from skmi.exceptions import DataWarning
+from skmi._warnings import warn
 from skmi.imputers._reference_based._assumptions import Plan
 from skmi.imputers._reference_based._delta import read_shifts
 from skmi.tables._completed import Cells, Completed
@@ -133,11 +132,7 @@ def _allow_dropping(problem: str, allowed: bool, y: Any) -> None:
         )
     if y is not None:
         raise ValueError(f"{problem} Dropping them would misalign y. Drop them from X and y first.")
-    warnings.warn(
-        f"{problem} Those subjects are dropped; after fit, dropped_subjects_ lists them.",
-        DataWarning,
-        stacklevel=2,
-    )
+    warn(f"{problem} Those subjects are dropped; after fit, dropped_subjects_ lists them.")
 
 
 def _learn_coding(
