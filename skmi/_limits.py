@@ -1,6 +1,10 @@
-"""Refuse at once what could not fit in memory or would never finish."""
+"""Refuse at once what could not fit in memory, would never finish, or has no solution."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
 
 MAX_IMPUTATIONS = 1_000_000
 MAX_LEVELS = 1_000
@@ -30,3 +34,17 @@ def _physical_memory() -> float:
     if hasattr(os, "sysconf"):
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return 2.0**40
+
+
+@contextmanager
+def naming_singular(
+    owner: str,
+    remedy: str = "Leave out columns or visits that nearly repeat others, or that few rows have.",
+) -> Iterator[None]:
+    """Turn NumPy's bare "Singular matrix" into an error that says what to change."""
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise ValueError(
+            f"{owner} cannot be fitted: its covariance is singular. {remedy}"
+        ) from error

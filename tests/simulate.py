@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 
 def survival_y(event, time):
@@ -36,3 +37,8 @@ def cohort(n=300, seed=0, missing=0.2):
 def numeric_cohort(n=300, seed=0, missing=0.2):
     X, y = cohort(n, seed, missing)
     return X[["age", "marker", "smoker"]], y
+
+
+# For tests whose tables rightly raise a warning that is not their subject.
+allow_strong_effects = pytest.mark.filterwarnings("ignore:The effects are strong")
+allow_negative_fills = pytest.mark.filterwarnings("ignore:.*has no negative value")

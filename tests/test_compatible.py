@@ -12,7 +12,7 @@ from skmi.analysis import Cox
 from skmi.exceptions import ConvergenceWarning, SkmiWarning
 from skmi.imputers._nelson_aalen._rejection import rejection_sample
 from tests.reference import assert_agrees, read_data, read_reference
-from tests.simulate import cohort, survival_y
+from tests.simulate import allow_negative_fills, allow_strong_effects, cohort, survival_y
 
 
 def compatible(**options):
@@ -42,6 +42,7 @@ def errors(pooled, truth):
     return ((summary["estimate"] - truth) / summary["std_error"]).abs()
 
 
+@allow_negative_fills
 def test_agrees_with_smcfcs_on_pbc():
     outcome = {"time": "time", "event": "event"}
     mi = fitted(compatible(**outcome), read_data("pbc_model"), None, m=300)
@@ -50,6 +51,7 @@ def test_agrees_with_smcfcs_on_pbc():
         assert_agrees(summary.loc[term], **figures)
 
 
+@allow_strong_effects
 def test_a_strong_effect_is_recovered_where_the_approximation_is_biased():
     _, X, y = strong_effect(lambda X: X["x"] + X["z"])
     assert errors(fitted(compatible(), X, y).pool(Cox()), 1).max() < 3

@@ -158,3 +158,11 @@ def test_step_halving_reaches_the_maximum_past_an_outlier():
 def test_missing_covariates_are_refused_with_the_remedy():
     with pytest.raises(ValueError, match=r"'marker' has missing values.*rows \d.*Impute it first"):
         Cox().fit(*cohort())
+
+
+def test_a_category_of_one_level_is_dropped_by_name():
+    X, y = numeric_cohort(missing=0)
+    with pytest.warns(DataWarning, match="dropped the terms 'sex'"):
+        fit = Cox().fit(X.assign(sex="F"), y)
+    assert fit.dropped_terms_ == ["sex"]
+    assert_allclose(fit.predict(X.assign(sex="F")), Cox().fit(X, y).predict(X))

@@ -27,6 +27,7 @@ from skmi import (
 from skmi.analysis import Cox, LogRank
 from skmi.exceptions import OutcomeNotPassedWarning
 from tests.event_times import OUTCOME, impute, panel_of, split_outcome, trial
+from tests.simulate import allow_negative_fills
 from tests.test_estimator_checks import as_survival
 
 COVARIATES = ["z1", "z2", "z3", "z4", "z5", "arm"]
@@ -85,6 +86,7 @@ def test_times_come_back_exactly(make, kind, in_y):
         assert_exact(data, table, limit)
 
 
+@pytest.mark.filterwarnings("ignore:.*exactly on the cut-off")
 def test_times_that_differ_by_rounding_are_ties_and_keep_their_bits(make):
     clean = trial().assign(time=lambda d: np.ceil(d["time"] * 5) / 10)
     clean["end"] = clean["time"] + np.arange(160) % 5 / 10
@@ -96,6 +98,7 @@ def test_times_that_differ_by_rounding_are_ties_and_keep_their_bits(make):
     assert_exact(data, table, np.maximum(data["end"], data["time"]))
 
 
+@pytest.mark.filterwarnings("ignore:.*exactly on the cut-off")
 def test_an_infinite_cutoff_is_none_and_one_time_can_serve_all(make):
     data = trial().assign(end=np.inf)
     expected = make(**OUTCOME).fit_transform(data.drop(columns="end"))
@@ -185,6 +188,7 @@ def incomplete_trial():
 
 
 @pytest.mark.parametrize("first", [NelsonAalenCovariateImputer(), SimpleImputer()], ids=str)
+@allow_negative_fills
 def test_covariates_then_event_times_are_one_imputer(make, first):
     X, y = split_outcome(incomplete_trial())
     steps = make_pipeline(first, make(cutoff="end", to_impute="flag"))
@@ -198,6 +202,7 @@ def test_covariates_then_event_times_are_one_imputer(make, first):
     assert_array_equal(pickle.loads(pickle.dumps(mi)).predict(X), predicted)
 
 
+@allow_negative_fills
 def test_that_pipeline_takes_the_outcome_as_columns_too(make):
     data = incomplete_trial()
     steps = make_pipeline(
@@ -210,6 +215,7 @@ def test_that_pipeline_takes_the_outcome_as_columns_too(make):
     assert_array_equal(mi.predict(data[COVARIATES]), mi.predict(data))
 
 
+@allow_negative_fills
 def test_a_covariate_imputer_does_not_fill_a_missing_gamma():
     X, y = split_outcome(incomplete_trial().drop(columns=["flag", "end"]))
     steps = make_pipeline(NelsonAalenCovariateImputer(), GammaImputer(gamma="step"))

@@ -23,6 +23,7 @@ def test_agrees_with_informativecensoring(gamma):
     assert_agrees(row, **read_reference()["gamma"][str(gamma)])
 
 
+@pytest.mark.filterwarnings("ignore:.*exactly on the cut-off")
 def test_agrees_with_informativecensoring_on_strata_and_times_tied_with_the_cutoff():
     data = read_data("score_ind")
     data[["time", "DCO.time"]] = np.ceil(data[["time", "DCO.time"]] * 5) / 5

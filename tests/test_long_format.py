@@ -14,7 +14,7 @@ from sksurv.datasets import load_flchain
 from skmi import Draws, GammaImputer, MultipleImputer, NelsonAalenCovariateImputer
 from skmi.analysis import Cox
 from tests.cases import survival_table
-from tests.simulate import cohort
+from tests.simulate import allow_negative_fills, cohort
 
 
 def draw(X, y):
@@ -101,6 +101,7 @@ def run_recipe(number, long, folder):
     return pd.read_csv(io.BytesIO(done.stdout))
 
 
+@allow_negative_fills
 def test_mice_reads_the_long_table_and_pools_to_the_same_numbers(tmp_path):
     X, y = load_flchain()
     draws = draw(X[["age", "sex", "creatinine"]][::10], y[::10])

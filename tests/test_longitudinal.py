@@ -125,6 +125,7 @@ def test_text_visits_go_by_their_number(labels, dtype):
 @pytest.mark.parametrize(
     "labels", [["Baseline", "Week 2"], ["Day 30", "Week 2"], ["V1", "V01"], ["V1.2", "V1.10"]]
 )
+@pytest.mark.filterwarnings("ignore:The categories of column")
 def test_doubtful_order_is_refused_unless_declared(labels):
     for dtype in (object, "category"):
         with pytest.raises(ValueError, match="not certain"):

@@ -23,11 +23,11 @@ from benchmarks.workloads import wide_trial
 from skmi import MonotoneBlockImputer as Imputer
 from skmi import MultipleImputer
 from skmi.analysis import Cox
-from skmi.exceptions import ConvergenceWarning
+from skmi.exceptions import ConvergenceWarning, DataWarning
 from skmi.imputers._monotone_blocks._partition import partition
 from skmi.imputers._monotone_blocks._planner import _rounds
 from tests.reference import read_data
-from tests.simulate import cohort, numeric_cohort
+from tests.simulate import allow_strong_effects, cohort, numeric_cohort
 
 # Table 1 of Li and others, panel (c): each missing cell's block.
 TABLE_1 = np.array(
@@ -150,6 +150,7 @@ def test_only_negligible_blocks_are_fitted_with_the_next():
     assert [len(steps) for steps in _rounds(blocks, negligible=0)] == [2, 2, 1, 1, 1]
 
 
+@pytest.mark.filterwarnings("ignore:Column 7 is a category")
 def test_kinds_follow_the_papers_rules():
     i = np.arange(100)
     expected = {
@@ -268,6 +269,7 @@ def test_a_column_defined_on_a_subset_is_filled_only_there(where):
     assert "<births defined>" in imputer.predictors_["marker"]
 
 
+@pytest.mark.filterwarnings("ignore:Column .births. has 99")
 def test_values_outside_the_subset_are_kept_and_inform_nothing():
     X = mixed(120)
     coded = X.assign(births=X["births"].mask(X["sex"] == "m", 99))
@@ -368,6 +370,7 @@ def test_the_outcome_informs_the_training_rows_only(as_outcome):
     assert_frame_equal(imputer.transform(X), Imputer().fit(X).transform(X))
 
 
+@allow_strong_effects
 def test_a_survival_outcome_keeps_the_effect_and_may_be_in_x():
     X, y = numeric_cohort(3000, missing=0.4)
     full = Cox().fit(numeric_cohort(3000, missing=0)[0], y).coef_[1]
@@ -512,3 +515,12 @@ def test_an_unknown_arm_an_incomplete_outcome_and_a_modelled_id_are_refused():
         Imputer().fit(X, X["marker"])
     with pytest.raises(ValueError, match="'id', which look like free"):
         Imputer(always_include="id").fit(X.assign(id=[f"p{i}" for i in range(60)]))
+
+
+@pytest.mark.parametrize(
+    "condition", [{"dose": ["low", "High"]}, ("dose", ["High", "low"]), "dose in ['low', 'High']"]
+)
+def test_a_level_that_the_column_lacks_is_named(condition):
+    data = pd.DataFrame({"dose": ["none", "low", "high"] * 9, "level": np.arange(27.0)})
+    with pytest.warns(DataWarning, match="names 'High', which column 'dose' does not have"):
+        Imputer(defined_where={"level": condition}).fit(data)

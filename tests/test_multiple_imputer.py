@@ -19,7 +19,7 @@ from skmi import MultipleImputer, _parallel
 from skmi import NelsonAalenCovariateImputer as Imputer
 from skmi.analysis import Cox
 from skmi.exceptions import DataWarning, IdenticalDrawsWarning
-from tests.simulate import cohort, numeric_cohort
+from tests.simulate import allow_strong_effects, cohort, numeric_cohort
 
 
 def fitted(imputer, estimator=None, data=None, **options):
@@ -58,6 +58,7 @@ def test_the_store_follows_neither_the_input_nor_a_table_it_gave_out():
     assert draws.outcomes[0]["time"].all()
 
 
+@allow_strong_effects
 def test_memory_grows_by_the_filled_cells_alone():
     X, y = numeric_cohort(2000)
     small, large = (

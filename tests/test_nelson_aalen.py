@@ -13,7 +13,13 @@ from skmi.analysis import Cox
 from skmi.exceptions import ConvergenceWarning
 from skmi.imputers._conditionals._scale import zero_skew_log
 from tests.reference import assert_agrees, read_data, read_reference
-from tests.simulate import cohort, numeric_cohort, survival_y
+from tests.simulate import (
+    allow_negative_fills,
+    allow_strong_effects,
+    cohort,
+    numeric_cohort,
+    survival_y,
+)
 
 TABLE_II = [
     {},
@@ -34,6 +40,7 @@ def fills(tables, X, name):
     return np.array([table.loc[X[name].isna(), name] for table in tables])
 
 
+@allow_negative_fills
 def test_agrees_with_mice_on_pbc():
     expected = read_reference()["pbc_nelson_aalen"]
     outcome = {"time": "time", "event": "event"}
@@ -44,6 +51,7 @@ def test_agrees_with_mice_on_pbc():
 
 
 @pytest.mark.parametrize("options", TABLE_II, ids=str)
+@allow_strong_effects
 def test_each_model_with_the_outcome_keeps_the_effect_that_no_outcome_dilutes(options):
     X, y = numeric_cohort(3000, missing=0.4)
     full = Cox().fit(numeric_cohort(3000, missing=0)[0], y).coef_[1]
@@ -77,6 +85,7 @@ def test_draws_follow_the_posterior_predictive_distribution(stratified):
 
 
 @pytest.mark.parametrize("name", ["smoker", "site", "stage"])
+@allow_strong_effects
 def test_discrete_fills_have_the_shares_of_the_deleted_values_under_mar(name):
     X, y = cohort(6000, missing=0)
     gone = np.random.default_rng(1).random(6000) < stats.norm.cdf(X["age"], 62, 6)
@@ -86,6 +95,7 @@ def test_discrete_fills_have_the_shares_of_the_deleted_values_under_mar(name):
     assert (drawn - truth).abs().max() < 0.05 < (naive - truth).abs().max()
 
 
+@allow_negative_fills
 def test_kinds_are_inferred_and_can_be_declared():
     X, y = cohort()
     X["score"] = X["stage"].cat.codes.replace(-1, np.nan)
@@ -107,6 +117,7 @@ def test_only_the_chosen_predictors_matter():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@allow_strong_effects
 def test_the_log_transform_removes_skewness_and_keeps_fills_on_the_right_side(sign):
     X, y = numeric_cohort(2000)
     X["marker"] = sign * np.exp(X["marker"])
@@ -230,7 +241,7 @@ def outcome(y, **changes):
         (lambda X, y: (X, y["time"]), "not a survival outcome.*structured array"),
         (lambda X, y: (X, y[1:]), "300 rows and y has 299"),
         (lambda X, y: (X, outcome(y, event=False)), "'event' has no events"),
-        (lambda X, y: (X, outcome(y, event=y["event"] + 1)), "'event'.*0/1.*1, 2.*== 2"),
+        (lambda X, y: (X, outcome(y, event=y["event"] + 1)), "'event'.*0/1.*1, 2.*mean an event"),
         (lambda X, y: (X, outcome(y, time=y["time"] - 0.1)), "'time'.*negative.*rows"),
         (lambda X, y: (X, outcome(y, time=X["marker"] ** 2)), "'time'.*missing.*rows"),
         (lambda X, y: (X, outcome(y, time=np.inf)), "'time' has infinite"),

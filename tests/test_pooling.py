@@ -152,3 +152,22 @@ def test_labels_are_escaped_in_html():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("arm", [0, 1]),
+        ("age", [2]),
+        ("arm:age", [3, 4]),
+        ("age:arm", [3, 4]),
+        ("site", [5]),
+        ("start", [6]),
+    ],
+)
+def test_a_name_stands_for_its_own_levels_whatever_the_order_of_products(name, expected):
+    terms = ["arm[b]", "arm[c]", "age[(0, 9]]", "arm[b]:age[(0, 9]]", "age[(0, 9]]:arm[c]"]
+    terms += ["C(site, levels=[1, 2])[T.2]", "start[10:30]"]
+    estimates = np.random.default_rng(0).normal(size=(3, 7))
+    result = rubin(estimates, [np.eye(7)] * 3, terms=terms)
+    assert result.wald_test(name) == result.wald_test([terms[j] for j in expected])

@@ -207,3 +207,25 @@ def test_predicting_leaves_an_outcome_in_x_unimputed():
     )
     mi.fit(table.assign(end=1000.0))
     assert_array_equal(mi.predict(table), mi.predict(table.drop(columns=["time", "event"])))
+
+
+@pytest.mark.parametrize("estimator", SURVIVAL_MODELS[:4], ids=lambda e: str(e)[:25])
+def test_curves_at_chosen_times_are_those_of_the_whole_grid(estimator, monkeypatch):
+    monkeypatch.setattr("skmi.multiple._prediction._BLOCK_CELLS", 5000)
+    mi = model(estimator).fit(X, Y)
+    times = [1.0, mi.unique_times_[7], 0.5]
+    for method in (mi.predict_survival_function, mi.predict_cumulative_hazard_function):
+        expected = [function(times) for function in method(NEW)]
+        assert_allclose(method(NEW, times=times, return_array=True), expected)
+        assert_allclose([function(times) for function in method(NEW, times=times)], expected)
+    with pytest.warns(DataWarning, match="later than the last training time"):
+        mi.predict_survival_function(NEW, times=1826)
+
+
+def test_curves_too_large_for_memory_are_refused_by_naming_times(monkeypatch):
+    mi = model(Cox()).fit(X, Y)
+    monkeypatch.setattr("skmi._limits._physical_memory", lambda: 1e5)
+    for fitted in (mi, mi.estimators_[0]):
+        with pytest.raises(ValueError, match=r"times=\[...\]"):
+            fitted.predict_survival_function(NEW.dropna())
+        assert len(fitted.predict_survival_function(NEW.dropna(), times=1)) == len(NEW.dropna())

@@ -243,6 +243,7 @@ def test_gaps_under_the_same_method_are_drawn_jointly_with_the_dropout(method):
 
 
 @pytest.mark.parametrize("fill", ["draw", "expected"])
+@pytest.mark.filterwarnings("ignore:.*positive and skewed")
 def test_values_after_a_deviation_are_kept_and_conditioned_on_but_not_fitted(fill):
     X = wide_trial().assign(since=None)
     X.loc[1, [*COLUMNS, "since"]] = [9, 8, 7, np.nan, "week8"]
@@ -482,3 +483,14 @@ def test_draws_ignore_the_names_of_the_covariates():
     expected = imputer.fit_transform(wide)[COLUMNS]
     imputer.set_params(covariates=["c", "b", "a"])
     assert_frame_equal(imputer.fit_transform(wide.rename(columns=names))[COLUMNS], expected)
+
+
+def test_an_early_visit_loses_a_degree_of_freedom_to_each_later_one():
+    X = wide_trial(25, dropout=0, gaps=0)
+    X.loc[0, COLUMNS] = np.nan
+    drawn = stacked(impute(X, 4000, outcome=COLUMNS, arm="arm"))[:, 0]
+    seen = X.loc[X["arm"] == "placebo", COLUMNS].dropna()
+    # Under Jeffreys' prior a new subject is multivariate t on n - T df (Schafer, 1997, 5.2).
+    n, df = len(seen), len(seen) - len(COLUMNS)
+    exact = seen.var() * (n - 1) * (1 + 1 / n) / (df - 2)
+    assert_allclose(drawn.var(axis=0), exact, rtol=0.1)

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from sklearn.impute import SimpleImputer
@@ -16,7 +17,7 @@ from skmi import (
     tipping_point,
 )
 from skmi.analysis import ANCOVA, MMRM, Cox
-from skmi.exceptions import ConvergenceWarning, DataWarning
+from skmi.exceptions import ConvergenceWarning, DataWarning, SkmiWarning
 from skmi.multiple._resampling import _analysis_of_variance
 from tests.reference import read_data
 from tests.simulate import survival_y
@@ -187,3 +188,62 @@ def test_a_gamma_grid_scales_a_column():
     assert found.table["significant"].iloc[0] and 0 < found.point < 4
     direct = MultipleImputer(imputer.set_params(gamma_factor=2), n_imputations=10).fit(X, y)
     assert found.table.loc[2, "estimate"] == direct.pool(Cox(["arm"])).estimate["arm"]
+
+
+def test_whole_sites_are_resampled_with_their_subjects_kept_apart():
+    wide = wide_trial(gaps=0).assign(site=lambda table: table.index // 8 * 2 + table.index % 2)
+    options = {"subject": "site", "n_resamples": 10, "random_state": 0}
+    long = bootstrap(ReferenceBasedImputer(**LONG), FINAL, to_long(wide), **options)
+    by_row = bootstrap(
+        ReferenceBasedImputer(**WIDE, subject="id"),
+        ANCOVA(COLUMNS, "arm", ["base"], reference="placebo"),
+        wide,
+        **options,
+    )
+    assert_allclose(long.summary(), by_row.summary())
+
+
+def test_a_bootstrap_does_not_depend_on_how_pandas_spells_a_value():
+    X = wide_trial(gaps=0).assign(sex=np.resize(["f", "m", None], 120))
+    imputer = ReferenceBasedImputer(**WIDE, fill="expected")
+    one, other = (
+        bootstrap(imputer, ANCOVA(COLUMNS, "arm"), table, n_resamples=10, random_state=0).summary()
+        for table in (X.astype({"sex": object}), X.convert_dtypes())
+    )
+    assert_allclose(one, other)
+
+
+def test_a_singular_sample_is_refused_by_arm_and_remedy():
+    X = wide_trial(40, dropout=0.1, gaps=0.15)
+    imputer = ReferenceBasedImputer(**WIDE, fill="expected")
+    with pytest.raises(ValueError, match=r"arm '.*ridge above 0") as refusal:
+        bootstrap(imputer, ANCOVA(COLUMNS, "arm"), X, n_resamples=50, random_state=0)
+    assert not isinstance(refusal.value, np.linalg.LinAlgError)
+
+
+@pytest.mark.parametrize(
+    ("analysis", "arm", "term"),
+    [
+        (ANCOVA("score", "arm", visit="week", at="all"), "b", "arm[b]:week[12]"),
+        (ANCOVA("score", "arm", visit="week"), "c", "arm[c]"),
+        (lambda X, y: smf.ols("score ~ base + C(arm)", X[X.week == 12]).fit(), "c", "C(arm)[T.c]"),
+    ],
+)
+def test_a_tipping_point_follows_the_shifted_arm_at_the_last_visit(analysis, arm, term):
+    X, imputer = to_long(wide_trial(arms=list("abc"))), ReferenceBasedImputer(**LONG)
+    found = tipping_point(imputer, analysis, X, delta={arm: [0]}, n_imputations=2, random_state=0)
+    assert found.term == term
+
+
+def test_a_gamma_column_may_be_listed_and_an_unclear_term_warns():
+    X, y = censored()
+    X = X.assign(age=np.arange(len(X)) % 7, step=1.0 * X["arm"])
+    options = {"gamma": [0, 2], "n_imputations": 2, "random_state": 0}
+    named, listed = (
+        tipping_point(GammaImputer(gamma=gamma), Cox(["age", "arm"]), X, y, **options)
+        for gamma in ("step", ["step"])
+    )
+    assert_frame_equal(named.table, listed.table)
+    assert named.term == "arm"
+    with pytest.warns(SkmiWarning, match="Name one with term="):
+        tipping_point(GammaImputer(), Cox(), X[["age", "step"]], y, **options)

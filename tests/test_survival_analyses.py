@@ -7,10 +7,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from scipy import stats
 from sksurv.compare import compare_survival
 from sksurv.datasets import load_veterans_lung_cancer
 from sksurv.nonparametric import kaplan_meier_estimator
 from statsmodels.duration.survfunc import survdiff
+from statsmodels.stats.proportion import proportion_confint
 
 from skmi import Draws, MultipleImputer, RiskScoreKMImputer
 from skmi.analysis import KaplanMeier, LogRank
@@ -161,3 +163,17 @@ def test_stacked_fits_equal_single_ones(analysis):
     draws = impute(RiskScoreKMImputer(cutoff="end"), *split_outcome(trial())).draws_
     singly = draws.pool(lambda X, y: analysis.fit(X, y))
     assert_frame_equal(draws.pool(analysis).summary(), singly.summary())
+
+
+def test_a_fraction_of_one_event_gets_wilsons_interval():
+    data = pd.DataFrame({"time": np.arange(1.0, 81), "event": True, "group": np.arange(80) % 2})
+    # The first death falls in group 1 in one table of twenty.
+    tables = [data.assign(group=np.r_[k == 1, data["group"][1:]]) for k in range(1, 21)]
+    long = pd.concat(t.assign(**{".imp": k, ".id": t.index}) for k, t in enumerate(tables, 1))
+    curve = KaplanMeier(1, by="group", time="time", event="event")
+    row = Draws.from_long(long).pool(curve).summary().iloc[1]
+    n = row["estimate"] * (1 - row["estimate"]) / row["std_error"] ** 2
+    alpha = 2 * stats.norm.sf(stats.t.ppf(0.975, row["df"]))
+    expected = proportion_confint(row["estimate"] * n, n, alpha, "wilson")
+    assert_allclose(row[["ci_low", "ci_high"]], expected)
+    assert row["ci_low"] > 0.8

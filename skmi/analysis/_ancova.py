@@ -15,10 +15,11 @@ from skmi.models._linalg import factorize, gram, predict, project
 from skmi.pooling._estimates import Estimates
 from skmi.tables._completed import Completed
 from skmi.tables._design import Design
+from skmi.tables._exports import check_missing_codes
 from skmi.tables._frames import rows_of
 from skmi.tables._labels import Groups
 from skmi.tables._trial import check_roles
-from skmi.tables._visits import read_visits
+from skmi.tables._visits import check_wide_order, read_visits
 
 
 class ANCOVA(Analysis):
@@ -118,6 +119,8 @@ class ANCOVA(Analysis):
             )
         if self.visit is None:
             _refuse_long_data(tables)
+            if self.at is None:
+                check_wide_order(tables.frame, names)
             visits = Groups("outcome", np.arange(len(names)), names)
             for t, suffix in chosen_visits(visits, self.at).items():
                 yield names[t], np.arange(len(tables.frame)), suffix
@@ -132,6 +135,7 @@ class ANCOVA(Analysis):
         arms, values = tables.groups(self.arm, "arm"), tables.take(rows).numbers(outcome, "outcome")
         observed = _observed(tables, outcome, rows, values)
         rows, values = rows[observed], values[:, observed]
+        check_missing_codes(outcome, values[0])
         arms, tables = replace(arms, codes=arms.codes[:, rows]), tables.take(rows)
         _check_arms(arms, outcome, suffix)
         design = Design.learn(tables, as_list(self.covariates))

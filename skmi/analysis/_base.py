@@ -10,9 +10,11 @@ import pandas as pd
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from skmi._limits import naming_singular
 from skmi._stored import StoredEstimator
 from skmi._typing import Bools
-from skmi._warnings import warn
+from skmi._warnings import warn, warnings_once
+from skmi.exceptions import PenalizedFitWarning
 from skmi.pooling._estimates import Estimates
 from skmi.pooling._result import PooledResult
 from skmi.tables._completed import Completed
@@ -55,8 +57,16 @@ class Analysis(StoredEstimator):
         -------
         self
         """
-        tables = Completed.read(X, y)
-        return self._adopt(self._fit_tables(tables), 0, tables)
+        return self._fit_alone(X, y)
+
+    def _fit_alone(self, X: Any, y: Any, **params: Any) -> Self:
+        with warnings_once():
+            tables = Completed.read(X, y)
+            return self._adopt(self._fits(tables, **params), 0, tables)
+
+    def _fits(self, tables: Completed, **params: Any) -> Fits:
+        with naming_singular(type(self).__name__):
+            return self._fit_tables(tables, **params)
 
     def summary(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
         """Tabulate this one fit, as ``PooledResult.summary`` does.
@@ -74,6 +84,9 @@ class Analysis(StoredEstimator):
         """
         return self._result().summary(level, exponentiate).drop(columns=["riv", "fmi", "mc_error"])
 
+    def _check_poolable(self) -> None:
+        """Warn if the settings make pooled intervals misleading."""
+
     def _result(self) -> PooledResult:
         check_is_fitted(self)
         return PooledResult(self._estimates(), type(self).__name__)
@@ -83,12 +96,13 @@ class Analysis(StoredEstimator):
 
     def _estimate_each(self, tables: Completed) -> Estimates:
         """Return a row of estimates for every table."""
-        estimates = self._fit_tables(tables).estimates
+        self._check_poolable()
+        estimates = self._fits(tables).estimates
         return estimates if len(estimates.coef) == tables.m else estimates.repeat(tables.m)
 
     def _fit_each(self, tables: Completed, **params: Any) -> list[Self]:
         """Return a fitted copy for every table."""
-        fits = self._fit_tables(tables, **params)
+        fits = self._fits(tables, **params)
         rows = len(fits.estimates.coef)
         return [copy(self)._adopt(fits, k % rows, tables) for k in range(tables.m)]
 
@@ -136,3 +150,11 @@ def kept_terms(
             "earlier ones. They are listed in dropped_terms_."
         )
     return names[kept].tolist()
+
+
+def warn_penalized(owner: str, remedy: str) -> None:
+    warn(
+        f"{owner} is penalised: its coefficients are shrunk toward zero, so the pooled intervals "
+        f"and p-values are not calibrated. {remedy} for inference.",
+        PenalizedFitWarning,
+    )

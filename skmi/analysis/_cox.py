@@ -1,5 +1,6 @@
 """The Cox proportional hazards analysis."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -9,8 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 from skmi._parameters import as_list, check_option
 from skmi._typing import Bools, Floats
 from skmi._warnings import warn
-from skmi.analysis._base import Fits, SurvivalAnalysis, kept_terms
-from skmi.analysis._curves import BaselineHazard, concordance, step_functions
+from skmi.analysis._base import Fits, SurvivalAnalysis, kept_terms, warn_penalized
+from skmi.analysis._curves import BaselineHazard, concordance, read_grid, step_functions
 from skmi.exceptions import ConvergenceWarning
 from skmi.models._cox import CoxFit, PartialLikelihood, cox_df, fit_cox
 from skmi.models._risk_sets import RiskSets
@@ -18,7 +19,7 @@ from skmi.pooling._estimates import Estimates
 from skmi.tables._columns import read_weights
 from skmi.tables._completed import Completed
 from skmi.tables._design import Design
-from skmi.tables._frames import read_frame, some
+from skmi.tables._frames import check_row_order, read_frame, some
 from skmi.tables._grouping import Grouping
 from skmi.tables._survival import read_survival
 
@@ -109,8 +110,12 @@ class Cox(SurvivalAnalysis):
         -------
         self
         """
-        tables = Completed.read(X, y)
-        return self._adopt(self._fit_tables(tables, sample_weight), 0, tables)
+        check_row_order(X, sample_weight, "sample_weight")
+        return self._fit_alone(X, y, sample_weight=sample_weight)
+
+    def _check_poolable(self) -> None:
+        if np.any(list(self.alpha.values()) if isinstance(self.alpha, Mapping) else self.alpha):
+            warn_penalized("Cox", "Set alpha=0")
 
     def _fit_tables(self, tables: Completed, sample_weight: Any = None) -> Fits:
         check_option("ties", self.ties, ("efron", "breslow"))
@@ -171,7 +176,9 @@ class Cox(SurvivalAnalysis):
         check_is_fitted(self)
         return self.coef_ @ self._design.encode(self._read(X))[self._kept]
 
-    def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> Any:
+    def predict_cumulative_hazard_function(
+        self, X: Any, return_array: bool = False, *, times: Any = None
+    ) -> Any:
         """Predict cumulative hazards from Breslow's baseline.
 
         Parameters
@@ -179,19 +186,27 @@ class Cox(SurvivalAnalysis):
         X : DataFrame or array-like of shape (n_samples, n_features)
             Complete rows.
         return_array : bool, default=False
-            Return the values at ``unique_times_``, not functions.
+            Return an array of values, not functions.
+        times : number or array-like, optional
+            The times at which the curves are wanted; by default, ``unique_times_``.
 
         Returns
         -------
         ndarray
             One ``sksurv.functions.StepFunction`` per row, or ``(n_samples, n_times)`` values.
         """
-        score = self.predict(X)
-        strata = self._strata.keys[self._strata.codes(self._read(X, *self._strata.levels))]
-        hazard = self._baseline.predict(score, strata)
-        return hazard if return_array else step_functions(self.unique_times_, hazard)
+        grid, hazard = self._hazard(X, times)
+        return hazard if return_array else step_functions(grid, hazard)
 
-    def predict_survival_function(self, X: Any, return_array: bool = False) -> Any:
+    def _hazard(self, X: Any, times: Any) -> tuple[Floats, Floats]:
+        score = self.predict(X)
+        grid = read_grid(times, self.unique_times_, len(score))
+        strata = self._strata.keys[self._strata.codes(self._read(X, *self._strata.levels))]
+        return grid, self._baseline.predict(score, strata, grid)
+
+    def predict_survival_function(
+        self, X: Any, return_array: bool = False, *, times: Any = None
+    ) -> Any:
         """Predict survival curves from Breslow's baseline.
 
         Parameters
@@ -199,15 +214,18 @@ class Cox(SurvivalAnalysis):
         X : DataFrame or array-like of shape (n_samples, n_features)
             Complete rows.
         return_array : bool, default=False
-            Return the values at ``unique_times_``, not functions.
+            Return an array of values, not functions.
+        times : number or array-like, optional
+            The times at which the curves are wanted; by default, ``unique_times_``.
 
         Returns
         -------
         ndarray
             One ``sksurv.functions.StepFunction`` per row, or ``(n_samples, n_times)`` values.
         """
-        survival = np.exp(-self.predict_cumulative_hazard_function(X, return_array=True))
-        return survival if return_array else step_functions(self.unique_times_, survival)
+        grid, hazard = self._hazard(X, times)
+        survival = np.exp(np.negative(hazard, out=hazard), out=hazard)
+        return survival if return_array else step_functions(grid, survival)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return Harrell's concordance of ``predict`` with the outcome.

@@ -4,12 +4,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from skmi._limits import check_memory
+from skmi._parameters import as_list
 from skmi._typing import Floats, Ints
+from skmi._warnings import warn
 from skmi.models._nelson_aalen import cumulative_hazard
 from skmi.models._risk_sets import RiskSets
 from skmi.tables._columns import read_weights
-from skmi.tables._survival import Survival
+from skmi.tables._frames import some
+from skmi.tables._survival import Survival, past_rounding, read_times
 
 
 @dataclass(frozen=True)
@@ -34,16 +39,38 @@ class BaselineHazard:
     def times(self) -> Floats:
         return np.unique(np.concatenate([times for times, _ in self.steps.values()]))
 
-    def predict(self, score: Floats, strata: Ints) -> Floats:
-        grid = self.times
+    def predict(self, score: Floats, strata: Ints, grid: Floats) -> Floats:
         present, which = np.unique(strata, return_inverse=True)
-        baselines = np.array([on_grid(*self.steps[code], grid, 0.0) for code in present])
-        return baselines[which] * np.exp(np.minimum(score - self.centre, 500))[:, None]
+        hazard = np.array([on_grid(*self.steps[code], grid, 0.0) for code in present])[which]
+        hazard *= np.exp(np.minimum(score - self.centre, 500))[:, None]
+        return hazard
+
+
+def read_grid(times: Any, unique_times: Floats, n_rows: int, copies: int = 1) -> Floats:
+    """Return the times of predicted curves, and refuse an answer that memory could not hold."""
+    grid = unique_times
+    if times is not None:
+        if not (listed := as_list(times)):
+            raise ValueError("times is empty. Give the times at which the curves are wanted.")
+        grid = read_times(pd.Series(listed, name="times"), "times")
+        if (late := grid > past_rounding(unique_times[-1:], unique_times)).any():
+            warn(
+                f"times has {some(grid[late])}, later than the last training time, "
+                f"{unique_times[-1]:g}. Nothing is known there, and the curves stay level. Give "
+                "earlier times, in the unit of the training times."
+            )
+    # Twice the answer, as the caller can hardly use it without making a copy.
+    check_memory(
+        2 * copies * n_rows * len(grid),
+        f"Curves for {n_rows:,} rows at {len(grid):,} times",
+        "Ask for the few that you need with times=[...].",
+    )
+    return grid
 
 
 def on_grid(times: Floats, values: Floats, grid: Floats, before: float) -> Floats:
     """Evaluate right-continuous steps, which equal ``before`` until their first time."""
-    at = np.searchsorted(times, grid, side="right") - 1
+    at = np.searchsorted(times, past_rounding(grid, times), side="right") - 1
     return np.where(at < 0, before, values[..., at])
 
 
@@ -51,6 +78,9 @@ def step_functions(times: Floats, values: Floats) -> Any:
     # scikit-survival is imported on use: it takes longer to import than the rest of skmi.
     from sksurv.functions import StepFunction
 
+    if np.any(np.diff(times) <= 0):
+        times, first = np.unique(times, return_index=True)
+        values = values[:, first]
     functions = np.empty(len(values), dtype=object)
     functions[:] = [StepFunction(times, row) for row in values]
     return functions

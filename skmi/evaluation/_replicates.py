@@ -12,7 +12,7 @@ from skmi._random import derive_seed
 from skmi._typing import Ints
 from skmi.evaluation._patterns import find_missing
 from skmi.tables._frames import get_column, read_frame
-from skmi.tables._labels import read_ids
+from skmi.tables._labels import read_subject_ids
 from skmi.tables._subjects import rows_of_subjects
 
 
@@ -94,7 +94,7 @@ class Population:
             check_count("sample_size", size)
         codes: Ints = np.arange(len(self._frame))
         if subject is not None:
-            codes = read_ids(get_column(self._frame, subject, "subject"), "subject").codes
+            codes = read_subject_ids(get_column(self._frame, subject, "subject"), "subject").codes
         self._codes = codes
 
     def __call__(self, rng: np.random.Generator) -> Replicate:

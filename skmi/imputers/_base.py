@@ -10,7 +10,7 @@ from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skmi._limits import check_memory
+from skmi._limits import check_memory, naming_singular
 from skmi._parallel import Runner, chunks, one_blas_thread
 from skmi._parameters import check_option
 from skmi._random import Streams, read_seed
@@ -66,6 +66,9 @@ class BaseImputer(TransformerMixin, StoredEstimator):
 
     def _record(self, reports: list[Any]) -> None:
         """Set fitted attributes, and warn, from the sampler's report on each chunk."""
+
+    def _check_fills(self, tables: Completed) -> None:
+        """Warn if the completed training tables show that the method is beyond its range."""
 
     def _complete_new(self, tables: Completed, m: int, draw: bool) -> Completed:
         """Fill new rows from what was learned, with randomness derived from ``self._seed``."""
@@ -138,9 +141,10 @@ class BaseImputer(TransformerMixin, StoredEstimator):
         draw = self._is_draw(multiple or self._draws_training_rows)
         self._seed = seed
         self._header = Header.of(tables.frame, tables.container)
-        with warnings_once(), one_blas_thread():
+        with warnings_once(), one_blas_thread(), naming_singular(type(self).__name__):
             completed, reports = self._learn(tables, draw, **params).run(m, seed, runner)
             self._record(reports)
+            self._check_fills(completed)
         self._names_out = tuple(completed.frame.columns)
         self._header.describe(self)
         return completed
@@ -152,7 +156,7 @@ class BaseImputer(TransformerMixin, StoredEstimator):
         frame, container = self._header.read(X, type(self).__name__, self._optional_columns())
         draw = self._is_draw(multiple or self._draws_new_rows)
         complete = self._complete_for_prediction if predicting else self._complete_new
-        with one_blas_thread():
+        with one_blas_thread(), naming_singular(type(self).__name__):
             return complete(Completed(frame, container), m, draw)
 
     def _output(self, tables: Completed) -> Any:

@@ -8,10 +8,17 @@ from sklearn.base import clone
 
 from skmi._parallel import Runner, chunks
 from skmi._random import derive_seed, seeded
+from skmi._typing import Floats
 from skmi.analysis._base import Analysis
-from skmi.multiple._coefficients import covariance_reader, from_estimator
 from skmi.multiple._pipelines import final_step
-from skmi.multiple._returned import from_result
+from skmi.multiple._readers._moving_terms import (
+    check_formula,
+    check_pipelines,
+    probe_rows,
+    probed_terms,
+)
+from skmi.multiple._readers._returned import from_result
+from skmi.multiple._readers._sklearn import covariance_reader, from_estimator
 from skmi.pooling._estimates import Estimates
 from skmi.tables._completed import Completed
 
@@ -61,25 +68,35 @@ def analyse(analysis: Any, tables: Completed, runner: Runner) -> list[Estimates]
         raise TypeError(f"analysis must be an estimator or a function (X, y); got {analysis!r}.")
     if hasattr(analysis, "fit") and not isinstance(final_step(analysis), Analysis):
         covariance_reader(final_step(analysis))  # Refuse before fitting m models for nothing.
-    return runner.map("analyse", _analyse, split(tables, isinstance(analysis, Analysis)), analysis)
+    parts, probe = split(tables, isinstance(analysis, Analysis)), probe_rows(analysis, tables)
+    estimates, probed = zip(*runner.map("analyse", _analyse, parts, analysis, probe))
+    check_pipelines(analysis, probed)
+    if not hasattr(analysis, "fit"):
+        check_formula(estimates[0].terms, tables)
+    return list(estimates)
 
 
-def _analyse(part: Part, analysis: Any) -> Estimates:
+def _analyse(part: Part, analysis: Any, probe: Any) -> tuple[Estimates, Floats | None]:
     k, tables = part
     if isinstance(analysis, Analysis):
-        return analysis._estimate_each(tables)
+        return analysis._estimate_each(tables), None
     X, y = tables.table(0), tables.outcome(0)
     with naming_imputation(k):
-        if hasattr(analysis, "fit"):
-            return from_estimator(seeded(analysis, k, override=False).fit(X, y), X, y)
-        return from_result(analysis(X, y))
+        if not hasattr(analysis, "fit"):
+            return from_result(analysis(X, y), X), None
+        model = seeded(analysis, k, override=False).fit(X, y)
+        return from_estimator(model, X, y), probed_terms(model, probe)
 
 
 def read_estimators(
     estimators: list[Any], tables: Completed, sample_weight: Any
-) -> Iterator[Estimates]:
+) -> list[Estimates]:
+    estimates = []
     for k, estimator in enumerate(estimators):
-        if isinstance(final_step(estimator), Analysis):
-            yield final_step(estimator)._estimates()
-        else:
-            yield from_estimator(estimator, tables.table(k), tables.outcome(k), sample_weight)
+        # Our own analyses keep their covariance, so their tables need not be built.
+        ours = isinstance(final_step(estimator), Analysis)
+        X, y = (None, None) if ours else (tables.table(k), tables.outcome(k))
+        estimates.append(from_estimator(estimator, X, y, sample_weight))
+    probe = probe_rows(estimators[0], tables)
+    check_pipelines(estimators[0], [probed_terms(estimator, probe) for estimator in estimators])
+    return estimates

@@ -25,12 +25,13 @@ from skmi.imputers._base import BaseImputer
 from skmi.multiple._draws import Draws
 from skmi.multiple._fitting import analyse, fit_estimators, read_estimators
 from skmi.multiple._imputation import FittedImputation, Params, choose_seed
+from skmi.multiple._pipelines import final_weights
 from skmi.multiple._prediction import PredictionMixin
 from skmi.multiple._progress import Reporter
 from skmi.pooling._result import PooledResult
 from skmi.pooling._rubin import pool_estimates
 from skmi.tables._completed import Completed
-from skmi.tables._frames import Header
+from skmi.tables._frames import Header, check_row_order
 
 
 class MultipleImputer(PredictionMixin, CallbackSupportMixin, MetaEstimatorMixin, StoredEstimator):
@@ -75,7 +76,8 @@ class MultipleImputer(PredictionMixin, CallbackSupportMixin, MetaEstimatorMixin,
     >>> from skmi.analysis import Cox
     >>> X, y = load_flchain()
     >>> X = X[["age", "sex", "creatinine"]]
-    >>> mi = MultipleImputer(NelsonAalenCovariateImputer(), Cox(), random_state=0).fit(X, y)
+    >>> imputer = NelsonAalenCovariateImputer(log_transform=["creatinine"])
+    >>> mi = MultipleImputer(imputer, Cox(), random_state=0).fit(X, y)
     >>> mi.pool().summary(exponentiate=True)["estimate"].round(1)
     term
     age           1.1
@@ -123,6 +125,7 @@ class MultipleImputer(PredictionMixin, CallbackSupportMixin, MetaEstimatorMixin,
         check_count("n_imputations", self.n_imputations, 1, MAX_IMPUTATIONS)
         for_imputer, for_estimator = self._route(params)
         source = Completed.read(X, y)
+        check_row_order(X, final_weights(self.estimator, for_estimator), "sample_weight")
         # Draws are built on demand, so they must not follow later changes to the caller's table.
         source = replace(source, frame=source.frame.copy(), y=deepcopy(y))
         context = self._init_callback_context(max_subtasks=None)
@@ -151,10 +154,7 @@ class MultipleImputer(PredictionMixin, CallbackSupportMixin, MetaEstimatorMixin,
             # Two keys: those of one are the imputations' own streams.
             seed = derive_seed(seed, MAX_IMPUTATIONS, 0)
             self.estimators_ = fit_estimators(self.estimator, tables, seed, runner, for_estimator)
-        weights = [
-            v for name, v in for_estimator.items() if name.split("__")[-1] == "sample_weight"
-        ]
-        self._sample_weight = deepcopy(weights[-1]) if weights else None
+        self._sample_weight = deepcopy(final_weights(self.estimator, for_estimator))
         self._header = Header.of(source.frame, source.container)
         self._header.describe(self)
 
@@ -242,7 +242,7 @@ class MultipleImputer(PredictionMixin, CallbackSupportMixin, MetaEstimatorMixin,
         if not self.estimators_:
             raise ValueError("There is no estimator to pool. Pass an analysis: pool(Cox()), say.")
         with warnings_once():
-            estimates = list(read_estimators(self.estimators_, tables, self._sample_weight))
+            estimates = read_estimators(self.estimators_, tables, self._sample_weight)
         return pool_estimates(estimates, df_complete)
 
     def get_metadata_routing(self) -> MetadataRouter:

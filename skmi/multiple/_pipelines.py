@@ -2,7 +2,9 @@
 
 from typing import Any
 
+from sklearn import get_config
 from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import get_routing_for_object
 
 Steps = list[tuple[str, Any]]
 
@@ -28,3 +30,15 @@ def through_pipeline(estimator: Any, X: Any) -> tuple[Any, Any]:
     if not isinstance(estimator, Pipeline):
         return estimator, X
     return through_pipeline(estimator[-1], estimator[:-1].transform(X) if len(estimator) > 1 else X)
+
+
+def final_weights(estimator: Any, params: dict[str, Any]) -> Any:
+    """Pick out of ``fit``'s parameters the weights that reach the last step, if any do."""
+    if not isinstance(estimator, Pipeline):
+        return params.get("sample_weight")
+    if get_config()["enable_metadata_routing"]:
+        requested = get_routing_for_object(final_step(estimator)).consumes("fit", list(params))
+        return next((params[name] for name in requested), None)
+    prefix = f"{estimator.steps[-1][0]}__"
+    own = {name.removeprefix(prefix): v for name, v in params.items() if name.startswith(prefix)}
+    return final_weights(estimator[-1], own)

@@ -7,17 +7,20 @@ from typing import Any
 import numpy as np
 from sklearn.base import ClassifierMixin, RegressorMixin, is_classifier
 from sklearn.metrics import accuracy_score, r2_score
+from sklearn.utils import _safe_indexing
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from skmi._typing import Floats
 from skmi._warnings import warnings_once
 from skmi.analysis._cox import Cox
-from skmi.analysis._curves import concordance, on_grid, step_functions
+from skmi.analysis._curves import concordance, on_grid, read_grid, step_functions
 from skmi.multiple._pipelines import final_step, through_pipeline
 from skmi.tables._completed import Completed
 from skmi.tables._frames import read_frame
 from skmi.tables._survival import read_survival
+
+_BLOCK_CELLS = 2**21
 
 
 def _estimator_has(method: str) -> Callable[[Any], bool]:
@@ -117,9 +120,9 @@ class PredictionMixin:
 
     @available_if(_estimator_has("predict_survival_function"))
     def predict_survival_function(
-        self, X: Any, return_array: bool = False, return_std: bool = False
+        self, X: Any, return_array: bool = False, return_std: bool = False, *, times: Any = None
     ) -> Any:
-        """Average the models' survival curves, on the grid ``unique_times_``.
+        """Average the models' survival curves.
 
         Parameters
         ----------
@@ -129,18 +132,20 @@ class PredictionMixin:
             Return ``(n_samples, n_times)`` values, not one ``StepFunction`` per row.
         return_std : bool, default=False
             Also return the standard deviation across imputations, in the same form.
+        times : number or array-like, optional
+            The times at which the curves are wanted; by default, ``unique_times_``.
 
         Returns
         -------
         ndarray, or a tuple of two
         """
-        return self._curves("predict_survival_function", 1.0, X, return_array, return_std)
+        return self._curves("predict_survival_function", 1.0, X, times, return_array, return_std)
 
     @available_if(_estimator_has("predict_cumulative_hazard_function"))
     def predict_cumulative_hazard_function(
-        self, X: Any, return_array: bool = False, return_std: bool = False
+        self, X: Any, return_array: bool = False, return_std: bool = False, *, times: Any = None
     ) -> Any:
-        """Average the models' cumulative hazards, on the grid ``unique_times_``.
+        """Average the models' cumulative hazards.
 
         Parameters
         ----------
@@ -150,12 +155,16 @@ class PredictionMixin:
             Return ``(n_samples, n_times)`` values, not one ``StepFunction`` per row.
         return_std : bool, default=False
             Also return the standard deviation across imputations, in the same form.
+        times : number or array-like, optional
+            The times at which the curves are wanted; by default, ``unique_times_``.
 
         Returns
         -------
         ndarray, or a tuple of two
         """
-        return self._curves("predict_cumulative_hazard_function", 0.0, X, return_array, return_std)
+        return self._curves(
+            "predict_cumulative_hazard_function", 0.0, X, times, return_array, return_std
+        )
 
     @available_if(_estimator_has("score"))
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
@@ -200,11 +209,14 @@ class PredictionMixin:
     def _each(self, method: str, X: Any) -> Iterator[Any]:
         return (np.asarray(getattr(model, method)(table)) for model, table in self._pairs(X))
 
-    def _curves(self, method: str, before: float, X: Any, as_array: bool, with_std: bool) -> Any:
+    def _curves(
+        self, method: str, before: float, X: Any, times: Any, as_array: bool, with_std: bool
+    ) -> Any:
         check_is_fitted(self)
-        grid = self.unique_times_
-        curves = (_curve(*through_pipeline(*pair), method) for pair in self._pairs(X))
-        average = _average((on_grid(*curve, grid, before) for curve in curves), with_std)
+        copies = 3 if with_std else 2
+        grid = read_grid(times, self.unique_times_, len(read_frame(X)[0]), copies)
+        pairs = (through_pipeline(*pair) for pair in self._pairs(X))
+        average = _average((_curves(*pair, method, grid, before) for pair in pairs), with_std)
         if as_array:
             return average
         if with_std:
@@ -219,12 +231,25 @@ def _unwrapped(model: Any) -> Any:
     return _unwrapped(final_step(model.estimator_))
 
 
-def _curve(model: Any, X: Any, method: str) -> tuple[Floats, Floats]:
+def _curves(model: Any, X: Any, method: str, grid: Floats, before: float) -> Floats:
+    """Return ``(rows, grid)`` values of one model's curves."""
     predict = getattr(model, method)
-    if "return_array" in inspect.signature(predict).parameters:
-        return model.unique_times_, predict(X, return_array=True)
-    functions = predict(X)
-    return functions[0].x, np.array([function(function.x) for function in functions])
+    options = inspect.signature(predict).parameters
+    if isinstance(model, Cox):
+        # One imputation's times may end earlier than the grid, which was checked already.
+        return predict(X, return_array=True, times=np.minimum(grid, model.unique_times_[-1]))
+    # Other models give every training time, so they get a few rows at once.
+    n_rows, size = np.shape(X)[0], max(1, _BLOCK_CELLS // len(_unwrapped(model).unique_times_))
+    out = np.empty((n_rows, len(grid)))
+    for start in range(0, n_rows, size):
+        rows = X if n_rows <= size else _safe_indexing(X, slice(start, start + size))
+        if "return_array" in options:
+            times, values = model.unique_times_, predict(rows, return_array=True)
+        else:
+            functions = predict(rows)
+            times, values = functions[0].x, np.array([f(f.x) for f in functions])
+        out[start : start + size] = on_grid(times, values, grid, before)
+    return out
 
 
 def _average(predictions: Iterable[Any], return_std: bool) -> Any:
@@ -234,7 +259,10 @@ def _average(predictions: Iterable[Any], return_std: bool) -> Any:
     with warnings_once():
         for count, prediction in enumerate(predictions, 1):
             gap = prediction - mean
-            mean = mean + gap / count
+            del prediction  # Curves are large, and the next are made before the loop lets go.
             if return_std:
-                squares = squares + gap * (prediction - mean)
+                squares += gap**2 * (1 - 1 / count)
+            gap /= count
+            mean += gap
+            del gap
     return (mean, np.sqrt(squares / max(count - 1, 1))) if return_std else mean

@@ -54,9 +54,10 @@ class Refits:
         owners = [*steps, final_step(analysis)]
         subject = _subject_column(owners, subject)
         strata = _setting(owners, "arm", "by") if strata is None else strata
-        return cls(
-            imputer, analysis, tables, Subjects.read(tables, subject, as_list(strata)), means
-        )
+        ids = dict.fromkeys(getattr(owner, "subject", None) for owner in owners)
+        nested = [name for name in ids if name != subject and name in tables.frame.columns]
+        subjects = Subjects.read(tables, subject, as_list(strata), nested)
+        return cls(imputer, analysis, tables, subjects, means)
 
     def original(self, m: int, seed: int) -> pd.DataFrame:
         """Return the estimates from all the subjects, with a row for each of m imputations."""

@@ -11,7 +11,7 @@ from skmi._limits import MAX_IMPUTATIONS, check_work
 from skmi._parallel import one_blas_thread
 from skmi._parameters import check_count
 from skmi._random import Streams
-from skmi._typing import Floats, Seed
+from skmi._typing import Floats, Ints, Seed
 from skmi._warnings import warn, warnings_once
 from skmi.exceptions import ConvergenceWarning
 from skmi.imputers._base import BaseImputer
@@ -23,6 +23,9 @@ from skmi.pooling._result import PooledResult
 from skmi.pooling._rules import between_covariance, ratio
 from skmi.tables._completed import Completed
 from skmi.tables._frames import some
+
+# Losing this share of the variance makes a standard error 5% too small.
+_LOST_VARIANCE = 0.1
 
 
 def jackknife(
@@ -124,7 +127,7 @@ def bootstrap(
         The imputations of each sample.
     subject : column name, optional
         By default the ``subject`` of the imputer or the analysis; without one, rows are subjects.
-        In a sample, this column numbers the subjects anew.
+        Name a site's column to resample whole sites. In a sample, ids are numbered anew.
     strata : column name or list of them, optional
         Subjects are resampled within these. By default, the ``arm`` (or ``by``) of the imputer or
         the analysis; an empty list gives no strata.
@@ -155,6 +158,7 @@ def bootstrap(
     seed = choose_seed(random_state, imputer)
     with warnings_once(), one_blas_thread():
         refits = Refits.prepare(imputer, analysis, Completed.read(X, y), subject, strata)
+        _check_strata(refits.subjects.strata)
         original = refits.original(2, seed)
         m = n_imputations if _draws(imputer, original) else 1
         names = [f"bootstrap sample {k + 1}" for k in range(n_resamples)]
@@ -167,6 +171,20 @@ def bootstrap(
     return _result(
         samples.mean(), *_analysis_of_variance(samples, m), f"{title}, {m} imputations each"
     )
+
+
+def _check_strata(strata: Ints) -> None:
+    """Resampling k subjects within their stratum loses 1/k of its variance."""
+    n, count = len(strata), int(strata.max()) + 1
+    problem = f"There are {count} strata for {n} subjects"
+    remedy = "Use fewer and larger strata, without continuous columns; or use skmi.jackknife."
+    if count == n:
+        raise ValueError(f"{problem}, so every bootstrap sample would be the same. {remedy}")
+    if count > _LOST_VARIANCE * n:
+        warn(
+            f"{problem}, so the bootstrap samples vary too little: the standard errors are about "
+            f"{1 - np.sqrt(1 - count / n):.0%} too small. {remedy}"
+        )
 
 
 def _expecting(imputer: Any) -> Any:

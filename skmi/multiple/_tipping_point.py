@@ -1,5 +1,6 @@
 """How far an assumption must move before a conclusion changes."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -10,18 +11,23 @@ from sklearn.base import clone
 from skmi._limits import MAX_IMPUTATIONS
 from skmi._parameters import as_list, check_level, check_number
 from skmi._typing import Seed
-from skmi._warnings import warnings_once
+from skmi._warnings import warn, warnings_once
+from skmi.analysis._base import Analysis
+from skmi.exceptions import SkmiWarning
 from skmi.imputers._gamma import GammaImputer
 from skmi.imputers._reference_based import ReferenceBasedImputer
 from skmi.multiple._draws import Draws
 from skmi.multiple._imputation import choose_seed
 from skmi.multiple._multiple_imputer import MultipleImputer
-from skmi.multiple._pipelines import flatten
+from skmi.multiple._pipelines import final_step, flatten
 from skmi.pooling._result import PooledResult
+from skmi.pooling._terms import factors, terms_named
 from skmi.tables._completed import Completed
 from skmi.tables._frames import some
 from skmi.tables._labels import label
 from skmi.tables._trial import with_float_outcome
+
+_ARM_NAME = re.compile(r"(C\()?(arm|treat|trt|therapy|group)", re.IGNORECASE)
 
 
 class TippingPoint:
@@ -134,7 +140,8 @@ def tipping_point(
         The values to try. If the imputer's ``gamma`` is a column, such as one that marks an arm,
         they multiply it (as ``gamma_factor``); otherwise they replace it.
     term : str, optional
-        By default the analysis's first term, which for ``ANCOVA`` and ``MMRM`` compares arms.
+        By default the term that compares arms, at the last visit analysed. Of several arms, it is
+        the one that ``delta`` shifts.
     level : float, default=0.95
         A term is significant when its interval at this level excludes zero.
     n_imputations : int, default=100
@@ -167,16 +174,42 @@ def tipping_point(
     mi.random_state = choose_seed(random_state, imputer)
     grid, each = _over_gamma(mi, gamma, X, y) if delta is None else _over_delta(mi, delta, X, y)
     with warnings_once():
-        rows = [_row(draws.pool(analysis, n_jobs=n_jobs), term, level) for draws in each]
+        results = [draws.pool(analysis, n_jobs=n_jobs) for draws in each]
+        if term is None:
+            term = _arm_term(results[0].terms, imputer, analysis, list(delta or ()))
+        rows = [_row(result, term, level) for result in results]
     table = pd.DataFrame(rows).set_axis(grid)
     table["significant"] = (table["ci_low"] > 0) | (table["ci_high"] < 0)
     return TippingPoint(table, str(rows[0].name), level)
 
 
-def _row(result: PooledResult, term: str | None, level: float) -> pd.Series:
-    if term is not None and term not in result.terms:
+def _row(result: PooledResult, term: str, level: float) -> pd.Series:
+    if term not in result.terms:
         raise ValueError(f"There is no term {term!r}. Choose from {some(result.terms, 20)}.")
-    return result.summary(level).loc[result.terms[0] if term is None else term]
+    return result.summary(level).loc[term]
+
+
+def _arm_term(terms: list[str], imputer: Any, analysis: Any, shifted: list[Any]) -> str:
+    """Find the term that compares arms, as the tipping point of any other would mislead."""
+    owners = [final_step(analysis), *(step for _, step in flatten(imputer))]
+    arms = [str(owner.arm) for owner in owners if getattr(owner, "arm", None) is not None]
+    found = terms_named(arms[0], terms) if arms else []
+    if not found:
+        slopes = [term for term in terms if term.casefold() not in ("intercept", "const")] or terms
+        found = [term for term in slopes if len(factors(term)) == 1 and _ARM_NAME.match(term)]
+        if not found and len(slopes) > 1:
+            warn(
+                f"It is not clear which of {some(slopes)} compares arms, so the tipping point "
+                f"is that of {slopes[0]!r}. Name one with term=.",
+                SkmiWarning,
+            )
+        return (found or slopes)[0]
+    if len(factors(found[0])) > 1:
+        if not isinstance(analysis, Analysis):
+            raise ValueError(f"The arms are compared in {some(found)}. Name one with term=.")
+        found = [term for term in found if factors(term)[1:] == factors(found[-1])[1:]]
+    endings = tuple(f"[{mark}{label(arm)}]" for arm in shifted for mark in ("", "T."))
+    return next((term for term in found if factors(term)[0].endswith(endings)), found[0])
 
 
 def _over_delta(
@@ -202,7 +235,7 @@ def _over_gamma(
     if len(steps) != 1:
         raise TypeError(f"A grid of gamma needs one GammaImputer; got {mi.imputer!r}.")
     prefix, step = steps[0]
-    name = "gamma_factor" if isinstance(step.gamma, str) else "gamma"
+    name = "gamma_factor" if step._gamma_columns() else "gamma"
     grid, key = _grid({name: gamma}), f"imputer__{prefix}{name}"
     return grid, (clone(mi).set_params(**{key: value}).fit(X, y).draws_ for value in grid)
 

@@ -42,7 +42,8 @@ def traces(imputer: Any, columns: Any = None, *, statistic: str = "mean", ax: An
     >>> from sksurv.datasets import load_flchain
     >>> from skmi import MultipleImputer, NelsonAalenCovariateImputer, plot
     >>> X, y = load_flchain()
-    >>> mi = MultipleImputer(NelsonAalenCovariateImputer(hazard="cox"), n_imputations=5)
+    >>> imputer = NelsonAalenCovariateImputer(hazard="cox", log_transform=["creatinine"])
+    >>> mi = MultipleImputer(imputer, n_imputations=5, random_state=0)
     >>> axes = plot.traces(mi.fit(X[["age", "creatinine"]], y))
     """
     check_option("statistic", statistic, ("mean", "sd"))
@@ -91,7 +92,8 @@ def distributions(draws: Any, columns: Any = None, *, ax: Any = None) -> Any:
     >>> from sksurv.datasets import load_flchain
     >>> from skmi import MultipleImputer, NelsonAalenCovariateImputer, plot
     >>> X, y = load_flchain()
-    >>> mi = MultipleImputer(NelsonAalenCovariateImputer(), n_imputations=5)
+    >>> imputer = NelsonAalenCovariateImputer(log_transform=["creatinine"])
+    >>> mi = MultipleImputer(imputer, n_imputations=5, random_state=0)
     >>> axes = plot.distributions(mi.fit(X[["age", "creatinine"]], y))
     """
     tables = completed(draws)

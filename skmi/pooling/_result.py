@@ -12,7 +12,13 @@ from skmi._parameters import as_list, check_level, check_number
 from skmi._typing import Floats
 from skmi.pooling import _rules, _tests
 from skmi.pooling._estimates import Estimates
-from skmi.pooling._survival_scale import linearize, log_log_interval, pooled_survival
+from skmi.pooling._survival_scale import (
+    linearize,
+    log_log_interval,
+    pooled_survival,
+    score_interval,
+)
+from skmi.pooling._terms import terms_named
 from skmi.pooling._tests import HypothesisTest
 from skmi.tables._frames import some
 
@@ -130,7 +136,11 @@ class PooledResult:
         estimate = self._total.coef[0]
         if self._total.points is None:
             return estimate - margin, estimate + margin
-        return log_log_interval(estimate, margin)
+        # Greenwood's variance is zero just where a table's survival is 0 or 1.
+        on_log_log = (self._basis.variances > 0).all(axis=0)
+        limits = log_log_interval(estimate, margin), score_interval(estimate, margin)
+        low, high = np.where(on_log_log, *limits)
+        return low, high
 
     def curves(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the curves of a ``KaplanMeier`` analysis by group and time, as for a plot.
@@ -187,7 +197,8 @@ class PooledResult:
         Parameters
         ----------
         terms : str or list of str, optional
-            By default, all. A categorical column's name stands for all its levels.
+            By default, all. A categorical column's name stands for all its levels, without
+            their products with other columns; ``"arm:sex"`` stands for those products.
 
         Returns
         -------
@@ -277,10 +288,9 @@ class PooledResult:
     def _find(self, names: Any) -> list[str]:
         found = []
         for name in map(str, self.terms if names is None else as_list(names)):
-            levels = [term for term in self.terms if term.startswith(f"{name}[")]
-            if name not in self.terms and not levels:
+            if not (named := terms_named(name, self.terms)):
                 raise ValueError(f"There is no term {name!r}. Choose from {some(self.terms, 20)}.")
-            found += [name] if name in self.terms else levels
+            found += named
         if not found or len(set(found)) < len(found):
             raise ValueError(f"Name at least one term, and each once; got {names!r}.")
         return found

@@ -74,6 +74,19 @@ def log_log_interval(survival: Floats, margin: Floats) -> tuple[Floats, Floats]:
     return np.where(inside, low, survival), np.where(inside, high, survival)
 
 
+def score_interval(survival: Floats, margin: Floats) -> tuple[Floats, Floats]:
+    """Wilson's interval at the effective sample size (Lott and Reiter, 2020).
+
+    It serves where survival is 0 or 1 in some tables only. The pooled value is then a fraction of
+    one event from the edge, and a log-log interval around it would run from 0 to 1.
+    """
+    inside = _is_inside(survival)
+    # The squared t quantile over the effective number of subjects.
+    share = np.where(inside, margin**2, 0) / np.where(inside, survival * (1 - survival), 1)
+    centre, half = survival + share / 2, np.sqrt(share * survival * (1 - survival) + share**2 / 4)
+    return (centre - half) / (1 + share), (centre + half) / (1 + share)
+
+
 def _is_inside(survival: Floats) -> Bools:
     return (survival > 0) & (survival < 1)
 

@@ -12,7 +12,14 @@ from pandas.api import types
 from skmi._typing import Floats, Ints
 from skmi.tables._frames import rows_of, some
 from skmi.tables._labels import factorize, recode
-from skmi.tables._text import is_category
+from skmi.tables._text import (
+    MANY_LEVELS,
+    MAX_INFERRED_LEVELS,
+    date_pattern,
+    is_category,
+    read_iso_dates,
+    refuse_stata_missing,
+)
 
 _DAY = pd.Timedelta(days=1)
 _EPOCH = pd.Timestamp("1970-01-01")
@@ -31,7 +38,8 @@ class Column:
 
     ``form`` is "number", "flag" (0 or 1), "date" or "duration" (in days), "levels" (a position
     in ``levels``) or "text" (free text or ids: carried through, never encoded). ``ticks`` is
-    how many storable values there are per unit; zero means any float.
+    how many storable values there are per unit; zero means any float. Dates that are held as text
+    are written by ``pattern``.
     """
 
     name: Hashable
@@ -39,6 +47,7 @@ class Column:
     dtype: Any
     levels: tuple[Any, ...] = ()
     ticks: float = 0
+    pattern: str = ""
 
     @property
     def ordered(self) -> bool:
@@ -68,6 +77,8 @@ class Column:
         codes, values = factorize(series)
         if not values:
             return np.full(len(series), np.nan)
+        if self.form == "date" and date_pattern(values):
+            return self.encode(read_iso_dates(series))
         odd = np.isin(codes, np.flatnonzero(pd.to_numeric(pd.Series(values), "coerce").isna()))
         shown = odd if odd.any() else codes >= 0
         raise ValueError(
@@ -103,6 +114,8 @@ class Column:
         if self.form == "duration":
             return elapsed.astype(self.dtype)
         stamps = elapsed + _EPOCH
+        if self.pattern:
+            return stamps.dt.strftime(self.pattern).astype(self.dtype)
         if zone := _zone(self.dtype):
             summer = np.ones(len(days), dtype=bool)
             stamps = stamps.dt.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
@@ -135,6 +148,8 @@ class Column:
         if series.isna().all() and (series.dtype == object or _form(series) != self.form):
             return replace(self, dtype=nullable(self.dtype))
         own = describe(series.astype(object) if series.dtype == "category" else series)
+        if self.form == "date" and own.form in ("levels", "text"):
+            own = _text_dates(series.astype(object), factorize(series)[1])
         return replace(own, ticks=min(filter(None, (own.ticks, self.ticks)), default=0))
 
 
@@ -191,11 +206,30 @@ def describe(series: pd.Series, categorical: bool = False) -> Column:
     try:
         codes, values = factorize(series)
     except TypeError:  # Lists or dicts in cells.
+        refuse_stata_missing(series)
         return Column(series.name, "text", series.dtype)
     declared = categorical or isinstance(series.dtype, pd.CategoricalDtype)
+    # A few dates that recur may be labels, such as those of batches.
+    varied = len(values) > MANY_LEVELS or len(values) == (codes >= 0).sum() >= 5
+    if not declared and varied and date_pattern(values):
+        return _text_dates(series, values)
+    if not categorical and _is_labelled_measurement(values, len(series)):
+        return Column(series.name, "number", np.dtype(float))
     if declared or not values or is_category(series, codes, values):
         return Column(series.name, "levels", series.dtype, tuple(values))
     return Column(series.name, "text", series.dtype)
+
+
+def _text_dates(series: pd.Series, values: list[Any]) -> Column:
+    pattern = date_pattern(values)
+    ticks = {"d": 1, "M": 1440, "S": 86400}[pattern[-1]]
+    return Column(series.name, "date", series.dtype, ticks=ticks, pattern=pattern)
+
+
+def _is_labelled_measurement(values: list[Any], n_rows: int) -> bool:
+    """pandas makes a category of any SPSS or Stata column with a label, if only for missing."""
+    many = len(values) > max(MAX_INFERRED_LEVELS, n_rows / 2)
+    return many and all(isinstance(v, float) for v in values) and any(v % 1 for v in values)
 
 
 def _ticks(series: pd.Series, form: str) -> float:

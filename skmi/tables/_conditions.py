@@ -1,6 +1,7 @@
 """Conditions on the rows of a table, as users write them."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,17 @@ import pandas as pd
 
 from skmi._parameters import as_list
 from skmi._typing import Bools, Floats
+from skmi._warnings import warn
 from skmi.tables._columns import Column
 from skmi.tables._frames import get_column, rows_of, some
 from skmi.tables._labels import factorize, label, read_flags
 
 _MAX_TRIALS = 11
+_QUOTED = r"'[^']*'|\"[^\"]*\""
+# A column, and the text or list that it is compared with.
+_COMPARISON = re.compile(
+    rf"(`[^`]+`|\w+)\s*(?:[=!]=|(?:not )?in\b|\.isin\()\s*({_QUOTED}|\[[^]]*]|\([^)]*\))"
+)
 
 
 def holds(condition: Any, frame: pd.DataFrame, parameter: str) -> Bools:
@@ -46,6 +53,30 @@ def read_subset(condition: Any, frame: pd.DataFrame, parameter: str) -> Bools:
         f"{parameter} must be a flag column's name, a dict such as {{'sex': 'f'}}, an expression "
         f"such as 'age >= 18', or a function of the table; got a {type(condition).__name__}."
     )
+
+
+def check_named_levels(condition: Any, frame: pd.DataFrame, parameter: str) -> None:
+    """Warn of a level that a condition names and its column lacks, which is often a misspelling."""
+    for name, wanted in _named_levels(condition):
+        if name not in frame.columns:
+            continue
+        values = list(getattr(frame[name].dtype, "categories", ())) or factorize(frame[name])[1]
+        labels = {label(value) for value in values}
+        if absent := [v for v in as_list(wanted) if v not in values and label(v) not in labels]:
+            warn(
+                f"{parameter} names {some(absent)}, which column {name!r} does not have, so no row "
+                f"matches. Choose from {some(values, 20)}."
+            )
+
+
+def _named_levels(condition: Any) -> Iterator[tuple[Any, Any]]:
+    if isinstance(condition, Mapping):
+        yield from condition.items()
+    elif isinstance(condition, tuple) and len(condition) == 2:
+        yield condition
+    elif isinstance(condition, str):
+        for name, operand in _COMPARISON.findall(condition):
+            yield name.strip("`"), [text[1:-1] for text in re.findall(_QUOTED, operand)]
 
 
 def _among(frame: pd.DataFrame, name: Any, wanted: Any, parameter: str) -> Bools:

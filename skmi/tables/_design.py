@@ -13,8 +13,9 @@ from skmi._typing import Bools, Floats
 from skmi._warnings import warn
 from skmi.tables._columns import Column
 from skmi.tables._completed import Completed
+from skmi.tables._exports import check_covariate
 from skmi.tables._frames import rows_of, some
-from skmi.tables._kinds import is_free_text, warn_carried
+from skmi.tables._kinds import carried_columns
 from skmi.tables._labels import label
 
 
@@ -41,10 +42,13 @@ class Design:
             raise ValueError(f"{parameter} names {some(repeated)} twice. Name each column once.")
         columns = [tables.column(name, parameter) for name in chosen]
         if names is None:
-            carried = [c.name for c in columns if is_free_text(c, len(tables.frame))]
-            warn_carried(carried)
+            carried = carried_columns(tables.frame, columns)
             columns = [column for column in columns if column.name not in carried]
         pairs = [(term, c.name) for c in columns for term in _terms(c, tables, parameter)]
+        for column in columns:
+            if column.name not in tables.patches:  # An imputer has looked at the others.
+                series = tables.frame[column.name]
+                check_covariate(column, series, column.encode(series))
         return cls(tuple(columns), tuple(t for t, _ in pairs), tuple(name for _, name in pairs))
 
     def penalties(self, alpha: Any) -> Floats:
@@ -75,13 +79,14 @@ class Design:
             if (missing := np.isnan(encoded).any(axis=0)).any():
                 raise ValueError(
                     f"Column {column.name!r} has missing values (NaN; "
-                    f"{rows_of(frame[column.name], missing)}). Impute it first, with "
-                    "NelsonAalenCovariateImputer or MonotoneBlockImputer, or drop those rows."
+                    f"{rows_of(frame[column.name], missing)}). Impute it first, with a covariate "
+                    "imputer, or drop those rows. In long data, copy the value from another row "
+                    "of the same subject if one has it."
                 )
             block = encoded[:, None]
             if column.form == "levels":
                 _warn_unfitted_levels(frame[column.name], encoded[0] >= len(column.levels))
-                block = block == np.arange(1, len(column.levels))[:, None]
+                block = block == np.arange(1, 1 + self.sources.count(column.name))[:, None]
             start, stop = stop, stop + block.shape[1]
             out[:, start:stop] = block
         return out
@@ -102,6 +107,7 @@ def _terms(column: Column, tables: Completed, parameter: str) -> list[str]:
             f"Leave it out, or use .astype('category') if it has at most {MAX_LEVELS} categories."
         )
     name = tables.container.term(column.name)
-    if column.form != "levels":
+    # A category of one level has a constant term, which is dropped by name like any other.
+    if column.form != "levels" or len(column.levels) == 1:
         return [name]
     return [f"{name}[{label(level)}]" for level in column.levels[1:]]

@@ -1,5 +1,6 @@
 """Arrays, pandas and Polars frames in; the same container out."""
 
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,12 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array
 
+from skmi._warnings import warn
 from skmi.tables import _polars
+
+# What pandas.read_sas gives for each zero of a SAS transport file: 16 ** -65.
+_TRANSPORT_ZERO = 2.0**-260
+_UNNAMED = re.compile(r"(Unnamed: \d+|_duplicated_\d+|__UNNAMED__\d+)?")
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,49 @@ def read_frame(X: Any) -> tuple[pd.DataFrame, Container]:
         array = _read_array(X)
         frame, container = pd.DataFrame(array, dtype=array.dtype), Container("array", array.dtype)
     _check_frame(frame)
-    return frame, container
+    return with_true_zeros(frame), container
+
+
+def with_true_zeros(frame: pd.DataFrame) -> pd.DataFrame:
+    doubles = np.flatnonzero([dtype in ("float64", "Float64") for dtype in frame.dtypes])
+    floats = frame if len(doubles) == frame.shape[1] else frame.take(doubles, axis=1)
+    found = floats.to_numpy(dtype=float, na_value=np.nan) == _TRANSPORT_ZERO
+    if not found.any():
+        return frame
+    frame = frame.copy()
+    for i in np.flatnonzero(found.any(axis=0)):
+        frame.isetitem(doubles[i], frame.iloc[:, doubles[i]].mask(found[:, i], 0.0))
+    return frame
+
+
+def is_unnamed(name: Hashable) -> bool:
+    """Say whether this is what pandas or Polars calls a column that had no heading."""
+    return isinstance(name, str) and bool(_UNNAMED.fullmatch(name.strip()))
+
+
+def is_padding(frame: pd.DataFrame, name: Hashable) -> bool:
+    """Say whether a column is only the trace of a separator at the end of each line."""
+    return is_unnamed(name) and bool(frame[name].isna().all())
+
+
+def check_row_order(X: Any, other: Any, name: str) -> None:
+    """Rows are paired by position, so complain if their labels show another pairing."""
+    if not all(isinstance(each, pd.DataFrame | pd.Series) for each in (X, other)):
+        return
+    ours, theirs = X.index, other.index
+    if len(ours) != len(theirs) or ours.equals(theirs) or ours.nlevels != theirs.nlevels:
+        return
+    # Row numbers may be no more than a default, given after the rows were put in order.
+    numbered = any(index.equals(pd.RangeIndex(len(index))) for index in (ours, theirs))
+    shared = ours.isin(theirs)
+    moved = shared & (ours.to_numpy(dtype=object) != theirs.to_numpy(dtype=object))
+    if not moved.any() or (numbered and not shared.all()):
+        return
+    problem = f"The indexes of X and {name} are in different orders (labels {some(ours[moved], 3)})"
+    remedy = f"Align them with {name}.loc[X.index], or reset both indexes if the order is right."
+    if shared.all() and not numbered:
+        raise ValueError(f"{problem}, so rows would get each other's values. {remedy}")
+    warn(f"{problem}, and rows are paired by position. {remedy}")
 
 
 def _read_array(X: Any) -> np.ndarray:
@@ -121,9 +169,11 @@ class Header:
         frame, container = read_frame(X)
         if self.by_position or container.kind == "array":
             return self._by_position(frame, owner, optional), container
-        if absent := [n for n in self.names if n not in frame.columns and n not in optional]:
+        absent = [n for n in self.names if n not in frame.columns and n not in optional]
+        if absent := [name for name in absent if not is_unnamed(name)]:
             raise ValueError(f"X lacks columns that {owner} saw in fit: {some(absent)}. Add them.")
-        if extra := frame.columns.difference(self.names, sort=False).tolist():
+        extra = frame.columns.difference(self.names, sort=False).tolist()
+        if extra := [name for name in extra if not is_padding(frame, name)]:
             raise ValueError(
                 f"X has columns that {owner} did not see in fit: {some(extra)}. Drop them."
             )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from skmi._parameters import check_option
 from skmi._typing import Floats
 from skmi._warnings import warn
 from skmi.tables._columns import Column, describe
-from skmi.tables._frames import require_columns, some
-from skmi.tables._text import MAX_INFERRED_LEVELS
+from skmi.tables._exports import check_covariate
+from skmi.tables._frames import is_padding, require_columns, some
+from skmi.tables._text import MANY_LEVELS, MAX_INFERRED_LEVELS
 
 KINDS = ("continuous", "binary", "categorical", "ordinal", "semicontinuous")
 DISCRETE = ("binary", "categorical", "ordinal")
@@ -76,13 +78,14 @@ def read_covariates(
     for name, kind in declared.items():
         check_option(f"kinds[{name!r}]", kind, KINDS)
     described = [describe(frame[name], declared.get(name) in DISCRETE) for name in names]
-    carried = [c.name for c in described if c.name not in declared and is_free_text(c, len(frame))]
-    warn_carried(carried)
+    carried = carried_columns(frame, [c for c in described if c.name not in declared])
     columns = [column for column in described if column.name not in carried]
     values, found = np.empty((len(columns), len(frame))), []
     for j, column in enumerate(columns):
         _check_declared_form(column, declared.get(column.name))
         values[j] = column.encode(frame[column.name])
+        if declared.get(column.name) not in ("categorical", "ordinal"):
+            check_covariate(column, frame[column.name], values[j])
         found.append(_kind(column, values[j], declared.get(column.name), rule))
     return Covariates(columns, found, values, carried)
 
@@ -103,12 +106,22 @@ def is_free_text(column: Column, n_rows: int) -> bool:
     return column.form == "text" or many
 
 
-def warn_carried(names: Sequence[Hashable]) -> None:
-    if names:
+def carried_columns(frame: pd.DataFrame, columns: Sequence[Column]) -> list[Hashable]:
+    """Name the columns that no model can use, and warn of those that hold anything."""
+    text = [column for column in columns if is_free_text(column, len(frame))]
+    numeric = [c.name for c in text if sum(isinstance(v, Real) for v in c.levels) > MANY_LEVELS]
+    if numeric:
         warn(
-            f"Columns {some(names)} look like free text or ids, so they are neither modelled nor "
+            f"Columns {some(numeric)} are categories of numbers that look like ids, so they are "
+            "neither modelled nor filled. Drop them. If they are measurements with value labels, "
+            "convert them to numbers: pandas.to_numeric(column.astype(object), errors='coerce')."
+        )
+    if others := [column.name for column in text if column.name not in numeric]:
+        warn(
+            f"Columns {some(others)} look like free text or ids, so they are neither modelled nor "
             "filled. Drop them, or use .astype('category') on any that holds categories."
         )
+    return [c.name for c in columns if c.name in numeric + others or is_padding(frame, c.name)]
 
 
 def _check_declared_form(column: Column, declared: str | None) -> None:

@@ -1,5 +1,6 @@
 """Columns that name things: arms, strata, subjects and flags."""
 
+import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
@@ -9,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from skmi._typing import Bools, Ints
+from skmi._warnings import warn
 from skmi.tables._frames import rows_of, some
 
 _TRUTH = {"1": True, "true": True, "0": False, "false": False}
 _YES_NO = {"y": True, "yes": True, "t": True, "n": False, "no": False, "f": False}
+_TICKS = ("y", "yes", "t", "true", "x", "checked", "1")
 
 
 def label(value: Any) -> str:
@@ -110,6 +113,34 @@ def read_ids(series: pd.Series, parameter: str, known: Sequence[Any] | None = No
     return Groups(series.name, codes, values)
 
 
+def read_subject_ids(series: pd.Series, parameter: str = "subject") -> Groups:
+    """Read ids, where two spellings of one would split a subject unnoticed."""
+    ids = read_ids(series, parameter)
+    if pd.api.types.is_numeric_dtype(series.dtype):
+        return ids
+    # Case and a final dot are left alone: they may well tell two ids apart.
+    texts = pd.Index(["".join(text.split()).removesuffix(".0") for text in ids.labels])
+    remedy = "Spell each one way, for example with .astype(str).str.strip()."
+    if len(alike := np.flatnonzero(texts.duplicated(keep=False))):
+        raise ValueError(
+            f"Column {series.name!r} ({parameter}) has ids that differ only in spaces or type: "
+            f"{some(ids.values[i] for i in alike[texts[alike].argsort()])}. {remedy}"
+        )
+    bare = pd.Index([re.sub(r"(?<!\d)(?<!\d\.)0+(?=\d)", "", text) for text in texts])
+    if len(alike := np.flatnonzero(bare.duplicated(keep=False))):
+        warn(
+            f"Column {series.name!r} ({parameter}) has ids that differ only in leading zeros: "
+            f"{some(ids.values[i] for i in alike[bare[alike].argsort()])}. They count as "
+            "different subjects. If they are the same, spell each one way, as with .str.zfill."
+        )
+    return ids
+
+
+def is_lone_yes(values: Sequence[Any]) -> bool:
+    """Say whether a column's only value is a tick, as in CDISC's flags and in check boxes."""
+    return len(values) == 1 and label(values[0]).strip().casefold() in _TICKS
+
+
 def read_groups(series: pd.Series, parameter: str, known: Sequence[Any] | None = None) -> Groups:
     """Read arms or strata, where two spellings of one label would split a group unnoticed."""
     groups = read_ids(series, parameter, known)
@@ -124,17 +155,26 @@ def read_groups(series: pd.Series, parameter: str, known: Sequence[Any] | None =
     return groups
 
 
-def read_flags(series: pd.Series, parameter: str, yes_no: bool = True) -> Bools:
+def read_flags(
+    series: pd.Series, parameter: str, yes_no: bool = True, meaning: str = "yes"
+) -> Bools:
     """Read a complete column of TRUE/FALSE, 0/1 or, if allowed, Y/N."""
-    groups = read_ids(series, parameter)
+    codes, values = factorize(series)
+    if yes_no and (codes < 0).any() and is_lone_yes(values):
+        raise ValueError(
+            f"Column {series.name!r} ({parameter}) holds only {some(values)} and missing values. "
+            f"If a blank means no, recode it as data[{series.name!r}] == {values[0]!r}."
+        )
+    refuse_missing(series, codes < 0, parameter)
+    groups = Groups(series.name, codes, values)
     meanings = {**_TRUTH, **_YES_NO} if yes_no else _TRUTH
     truth = [meanings.get(text.strip().casefold()) for text in groups.labels]
     if None in truth:
         unknown = np.array([flag is None for flag in truth])[groups.codes]
         raise ValueError(
             f"Column {series.name!r} ({parameter}) must be boolean or 0/1, but holds "
-            f"{some(groups.values)} ({rows_of(series, unknown)}). Recode it, for example as "
-            f"data[{series.name!r}] == {groups.values[-1]!r} if that value means yes."
+            f"{some(groups.values)} ({rows_of(series, unknown)}). Recode it as "
+            f"data[{series.name!r}].isin([...]), listing the values that mean {meaning}."
         )
     return np.array(truth, dtype=bool)[groups.codes]
 

@@ -13,9 +13,10 @@ from skmi._typing import Bools, Floats, Ints
 from skmi._warnings import warn
 from skmi.tables._columns import describe_numbers, nullable, read_numbers
 from skmi.tables._completed import Cells
+from skmi.tables._exports import check_missing_codes
 from skmi.tables._frames import get_column, require_columns, rows_of, some
-from skmi.tables._labels import Groups, factorize, read_ids
-from skmi.tables._visits import read_visits
+from skmi.tables._labels import Groups, factorize, read_ids, read_subject_ids
+from skmi.tables._visits import check_wide_order, read_visits
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ class Longitudinal:
     def values(self) -> Floats:
         """Return the outcome, ``(subjects, visits)``."""
         columns = [_read_outcome(self.frame[name]) for name in self.outcome]
+        for name, values in zip(self.outcome, columns):
+            check_missing_codes(name, values)
         return self.spread(columns[0]) if self.is_long else np.array(columns).T
 
     def spread(self, by_row: Floats) -> Floats:
@@ -108,7 +111,7 @@ class Longitudinal:
         """
         subject, visit = np.nonzero(self.rows < 0)
         if not len(subject):
-            return self
+            return replace(self, frame=self._with_baseline(baseline))
         if y is not None:
             raise ValueError(
                 f"Subjects {some(self.subject_names(np.unique(subject)))} lack rows for missed "
@@ -120,7 +123,19 @@ class Longitudinal:
         frame = pd.DataFrame(added).set_axis(index).set_axis(self.frame.columns, axis=1)
         rows = self.rows.copy()
         rows[subject, visit] = len(self.frame) + np.arange(len(subject))
-        return replace(self, frame=frame, rows=rows)
+        return replace(self, frame=frame, rows=rows).with_missed_visits(y, baseline)
+
+    def _with_baseline(self, names: Sequence[Hashable]) -> pd.DataFrame:
+        """Copy a subject's value to its rows that lack it, as those added by a merge do."""
+        frame = self.frame
+        for name in (name for name in names if self.is_long and name in frame.columns):
+            blank = factorize(frame[name])[0][self.rows] < 0
+            if blank.any() and (blank := blank & ~blank.all(axis=1, keepdims=True)).any():
+                source = np.arange(len(frame))
+                source[self.rows[blank]] = self._earliest(frame[name])[0][np.nonzero(blank)[0]]
+                frame = frame.copy()
+                frame.isetitem(frame.columns.get_loc(name), frame[name].array.take(source))
+        return frame
 
     def _extended(
         self, name: Hashable, subject: Ints, visit: Ints, baseline: Sequence[Hashable]
@@ -190,7 +205,7 @@ def read_longitudinal(
             "For long data, outcome, subject and visit must name three different columns. For "
             "wide data, list the visit columns in outcome and leave visit unset."
         )
-    subjects = read_ids(get_column(frame, subject, "subject"), "subject")
+    subjects = read_subject_ids(get_column(frame, subject, "subject"))
     series = get_column(frame, visit, "visit")
     found = read_visits(series) if visits is None else read_ids(series, "visit", visits)
     return Longitudinal(frame, names, _locate(series, subjects, found), found, subjects)
@@ -205,6 +220,8 @@ def _read_wide(frame: pd.DataFrame, names: list[Hashable], subject: Any) -> Long
                 f"({rows_of(series, repeated)}), but wide data has one row each. For long data, "
                 "name the visit column with visit=."
             )
+        read_subject_ids(series.dropna())
+    check_wide_order(frame, names)
     rows = np.broadcast_to(np.arange(len(frame))[:, None], (len(frame), len(names)))
     return Longitudinal(frame, names, rows, Groups("outcome", np.arange(len(names)), names), None)
 

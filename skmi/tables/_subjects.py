@@ -10,7 +10,7 @@ import pandas as pd
 from skmi._typing import Floats, Ints
 from skmi.tables._completed import Completed
 from skmi.tables._frames import get_column, some
-from skmi.tables._labels import factorize, read_groups, read_ids
+from skmi.tables._labels import factorize, read_groups, read_subject_ids
 from skmi.tables._survival import outcome_frame
 
 
@@ -22,23 +22,31 @@ class Subjects:
     codes: Ints
     strata: Ints
     names: list[Any]
+    # Id columns within the units that are resampled, as patients are within sites.
+    nested: Sequence[Hashable] = ()
 
     @classmethod
-    def read(cls, tables: Completed, subject: Hashable, strata: Sequence[Hashable]) -> "Subjects":
+    def read(
+        cls,
+        tables: Completed,
+        subject: Hashable,
+        strata: Sequence[Hashable],
+        nested: Sequence[Hashable] = (),
+    ) -> "Subjects":
         """With no ``subject`` column, each row is a subject."""
         frame = tables.frame
         codes: Ints
         if subject is None:
-            order = np.argsort(_row_digests(tables), kind="stable")
+            order = _order_by_content(tables)
             codes, names = np.argsort(order), frame.index[order].tolist()
         else:
-            ids = read_ids(get_column(frame, subject, "subject"), "subject")
+            ids = read_subject_ids(get_column(frame, subject, "subject"))
             codes, names = ids.codes, ids.values
         found = np.zeros(len(names), dtype=np.intp)
         for name in strata:
             levels = _by_subject(get_column(frame, name, "strata"), codes, names)
             found = found * (levels.max() + 1) + levels
-        return cls(subject, codes, pd.factorize(found)[0], names)
+        return cls(subject, codes, pd.factorize(found)[0], names, nested)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -51,6 +59,9 @@ class Subjects:
         frame = sample.frame.reset_index(drop=True)
         if self.column is not None and counts.max() > 1:
             frame[self.column] = ids
+            for name in self.nested:
+                within = factorize(frame[name])[0]
+                frame[name] = np.unique(ids * (within.max() + 1) + within, return_inverse=True)[1]
         labelled = isinstance(sample.y, pd.Series | pd.DataFrame)
         y = sample.y.reset_index(drop=True) if labelled else sample.y
         return replace(sample, frame=frame, y=y)
@@ -71,11 +82,17 @@ def content_digests(content: Floats) -> Ints:
     return pd.util.hash_pandas_object(repeats, index=False).to_numpy()
 
 
-def _row_digests(tables: Completed) -> Ints:
+def _order_by_content(tables: Completed) -> Ints:
+    """Sort the rows by their values alone; pandas' text for a value differs between versions."""
     parts = [tables.frame] if tables.y is None else [tables.frame, outcome_frame(tables.y)]
-    return sum(
-        pd.util.hash_pandas_object(part.astype(str), index=False).to_numpy() for part in parts
-    )
+    return np.lexsort([_ranks(series) for part in parts for _, series in part.items()])
+
+
+def _ranks(series: pd.Series) -> Ints:
+    try:
+        return factorize(series)[0]
+    except TypeError:  # Lists or dicts in cells.
+        return factorize(series.map(repr))[0]
 
 
 def _by_subject(series: pd.Series, subjects: Ints, names: list[Any]) -> Ints:

@@ -1,5 +1,6 @@
 """Survival outcomes: in ``y``, or in two columns of ``X``."""
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +9,17 @@ import numpy as np
 import pandas as pd
 
 from skmi._typing import Bools, Floats
+from skmi._warnings import warn
 from skmi.tables import _polars
 from skmi.tables._columns import describe_numbers
-from skmi.tables._frames import get_column, read_frame, rows_of
+from skmi.tables._frames import (
+    check_row_order,
+    get_column,
+    read_frame,
+    rows_of,
+    some,
+    with_true_zeros,
+)
 from skmi.tables._labels import read_flags, refuse_missing
 
 _HOW = (
@@ -20,6 +29,10 @@ _HOW = (
 # Times that differ by less than this share of themselves are tied.
 _ROUNDING = 1e-10
 _EVENT_WORDS = ("event", "status", "death", "dead", "died")
+_TIME_WORDS = ("time", "duration", "stop", "exit", "aval", "days", "months", "years", "follow")
+# Names of a flag that is 1 for censored. "cens" and "censor" are in use for both meanings.
+_CENSORED = re.compile(r"cnsr|(?<!un)(?<!not)(?<!not_)censor(ed|ing)")
+_EITHER = re.compile(r"(?<![a-z])cens(or)?(?![a-z])")
 
 
 @dataclass(frozen=True)
@@ -47,11 +60,11 @@ def outcome_frame(y: Any) -> pd.DataFrame:
         return read_frame(y)[0]
     array = y if isinstance(y, pd.Series) else np.asarray(y)
     if getattr(array.dtype, "names", None):
-        return pd.DataFrame(array)
+        return with_true_zeros(pd.DataFrame(array))
     if array.ndim == 2:
         return pd.DataFrame(array).add_prefix("y")
     name = getattr(y, "name", None)
-    return pd.DataFrame({"y" if name in (None, "") else name: array})
+    return with_true_zeros(pd.DataFrame({"y" if name in (None, "") else name: array}))
 
 
 def outcome_like(y: Any, frame: pd.DataFrame) -> Any:
@@ -66,6 +79,7 @@ def check_outcome_rows(frame: pd.DataFrame, y: Any) -> None:
         return
     if (rows := len(y) if hasattr(y, "__len__") else len(np.asarray(y))) != len(frame):
         raise ValueError(f"X has {len(frame)} rows and y has {rows}. Pass one outcome per row.")
+    check_row_order(frame, y, "y")
 
 
 def read_survival(
@@ -77,15 +91,64 @@ def read_survival(
     in_y = time is None or (is_survival(y) and time not in frame and event not in frame)
     if in_y:
         frame = _survival_frame(frame, y)
-    if time is None:
+    named = time is not None
+    if not named:
         event, time = _event_and_time(frame)
-    events = read_flags(get_column(frame, event, "event"), "event", yes_no=False)
+    series = get_column(frame, event, "event")
+    # scikit-survival's arrays have the event first by definition, whatever its name.
+    _check_censoring_flag(series, named or (isinstance(y, np.ndarray) and series.dtype == bool))
+    events = read_flags(series, "event", yes_no=False, meaning="an event")
     if need_events and not events.any():
         raise ValueError(
             f"Column {event!r} has no events: every row is censored. Check that 1 or True marks "
             "an event, and pass data that have some."
         )
     return Survival(read_times(get_column(frame, time, "time")), events, frame, time, event, in_y)
+
+
+def _check_censoring_flag(series: pd.Series, asked: bool) -> None:
+    name = str(series.name).casefold()
+    remedy = f"If 0 means an event, as in CDISC, use data[{series.name!r}] == 0 as the event."
+    if _CENSORED.search(name):
+        problem = f"Column {series.name!r} is named like a censoring flag, not an event indicator"
+        if not asked or series.nunique() > 2:
+            raise ValueError(f"{problem}. {remedy} Otherwise rename it.")
+        warn(f"{problem}, yet 1 or True is taken for an event. {remedy}")
+    elif _EITHER.search(name) and not asked:
+        warn(
+            f"In column {series.name!r}, 1 or True is taken for an event, though its name may "
+            f"mean censored. {remedy} Otherwise rename it."
+        )
+
+
+def check_plain_outcome(y: Any) -> None:
+    """Several columns are read as so many numbers, which is wrong if they are times and events."""
+    frame = outcome_frame(y)
+    flags = [name for name, series in frame.items() if _names_events(series)]
+    times = [name for name in frame.columns if name not in flags and _names_times(frame[name])]
+    if flags and times:
+        raise ValueError(
+            f"y has the columns {some(frame.columns)}, and looks like a survival outcome. Keep "
+            f"only its event and its time. {_HOW}"
+        )
+    binary = frame.isin([0, 1]).all()
+    numbers = frame.loc[:, ~binary].select_dtypes("number")
+    if binary.sum() == 1 and numbers.shape[1] and (numbers >= 0).all(axis=None):
+        warn(
+            f"y is read as {frame.shape[1]} separate outcomes, though it looks like a survival "
+            f"outcome: one column is 0 or 1, and no other is negative. {_HOW}"
+        )
+
+
+def _names_events(series: pd.Series) -> bool:
+    name = str(series.name).casefold()
+    words = any(word in name for word in (*_EVENT_WORDS, "cens", "cnsr"))
+    return series.dtype == bool or (words and series.nunique() <= 10)
+
+
+def _names_times(series: pd.Series) -> bool:
+    name = str(series.name).casefold()
+    return series.dtype.kind == "m" or any(word in name for word in _TIME_WORDS)
 
 
 def _survival_frame(frame: pd.DataFrame, y: Any) -> pd.DataFrame:
@@ -109,7 +172,7 @@ def _event_and_time(frame: pd.DataFrame) -> tuple[Hashable, Hashable]:
             text not in ("time", "duration"),
             series.dtype.kind != "m" and bool(series.dropna().isin([0, 1]).all()),
             "time" not in text,
-            any(word in text for word in _EVENT_WORDS),
+            any(word in text for word in (*_EVENT_WORDS, "cens", "cnsr")),
             series.nunique() <= 3,
         )
 

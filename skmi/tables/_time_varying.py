@@ -8,7 +8,7 @@ import pandas as pd
 
 from skmi._typing import Bools, Floats, Ints
 from skmi.tables._frames import get_column, rows_of, some
-from skmi.tables._labels import read_ids, refuse_missing
+from skmi.tables._labels import read_subject_ids, refuse_missing
 from skmi.tables._survival import Survival, past_rounding, read_durations, rounding_of
 
 BOUNDS = ("start", "stop")
@@ -46,7 +46,7 @@ class Panel:
 def read_subjects(frame: pd.DataFrame, name: Any) -> pd.Index:
     """Read ids, spelled so that 7 in one table matches 7.0 in another."""
     series = get_column(frame, name, "subject")
-    ids = read_ids(series, "subject")
+    ids = read_subject_ids(series)
     if (repeated := np.bincount(ids.codes)[ids.codes] > 1).any():
         raise ValueError(
             f"Column {name!r} (subject) repeats {some(series[repeated].unique())} "
@@ -59,7 +59,7 @@ def read_subjects(frame: pd.DataFrame, name: Any) -> pd.Index:
 def read_panel(panel: pd.DataFrame, frame: pd.DataFrame, name: Any, outcome: Survival) -> Panel:
     """Match a panel to the subjects of ``frame`` by the id column ``name``, and check it."""
     _check_columns(panel, name)
-    ids = read_ids(panel[name], "subject, in time_varying")
+    ids = read_subject_ids(panel[name], "subject, in time_varying")
     subject = read_subjects(frame, name).get_indexer(ids.labels)[ids.codes]
     panel, subject = panel[subject >= 0], subject[subject >= 0]
     absent = np.bincount(subject, minlength=len(frame)) == 0

@@ -11,6 +11,7 @@ from skmi._parameters import as_list
 from skmi._typing import Bools, Floats, Ints
 from skmi.tables._columns import describe_numbers, read_numbers
 from skmi.tables._completed import Completed
+from skmi.tables._exports import check_missing_codes
 from skmi.tables._frames import get_column, rows_of, some
 from skmi.tables._labels import Groups, factorize, label, read_groups
 from skmi.tables._longitudinal import Longitudinal
@@ -70,6 +71,8 @@ def ordered_by_content(baseline: pd.DataFrame, values: Floats) -> list[Hashable]
 def stacked_outcome(tables: Completed, layout: Longitudinal) -> Floats:
     """Return the outcome of every table, ``(m, subjects, visits)``; m is 1 if they all agree."""
     columns = [tables.numbers(name, "outcome") for name in layout.outcome]
+    for name, values in zip(layout.outcome, columns):
+        check_missing_codes(name, values[0])
     if layout.is_long:
         return layout.spread(columns[0])
     return np.stack(np.broadcast_arrays(*columns), axis=-1)

@@ -1,24 +1,33 @@
 """Put visits in time order, or refuse to guess."""
 
 import re
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skmi._warnings import warn
 from skmi.tables._frames import some
 from skmi.tables._labels import Groups, label, read_groups
 
 # One number between fixed words. A hyphen straight after a letter is a dash, as in "V-2".
-_NUMBERED = re.compile(r"(\D*?)((?:(?<![^\W\d])-)?\d+(?:\.\d+)?)(\D*)")
+_NUMBER = r"((?:(?<![^\W\d])-)?\d+(?:\.\d+)?)"
+_NUMBERED = re.compile(rf"(\D*?){_NUMBER}(\D*)")
+_DAYS = {"day": 1, "week": 7, "month": 30.4375, "year": 365.25}
 
 
 def read_visits(series: pd.Series) -> Groups:
     """Read a visit column, with its values in numeric or declared categorical order."""
     visits = read_groups(series, "visit")
-    if len(visits.values) == 1 or not any(isinstance(v, str | bytes) for v in visits.values):
+    is_text = any(isinstance(value, str | bytes) for value in visits.values)
+    if isinstance(series.dtype, pd.CategoricalDtype) and (
+        not is_text or _is_declared(series.dtype)
+    ):
+        remedy = "Declare their order with pandas.Categorical(values, [...], ordered=True)."
+        _check_order(visits.values, f"The categories of column {series.name!r}", remedy)
         return visits
-    if isinstance(series.dtype, pd.CategoricalDtype) and _is_declared(series.dtype):
+    if len(visits.values) == 1 or not is_text:
         return visits
     numbers = _visit_numbers(visits.values)
     if numbers is None:
@@ -29,6 +38,39 @@ def read_visits(series: pd.Series) -> Groups:
         )
     order = np.argsort(numbers)
     return Groups(series.name, np.argsort(order)[visits.codes], [visits.values[i] for i in order])
+
+
+def check_wide_order(frame: pd.DataFrame, names: Sequence[Hashable]) -> None:
+    # An array's columns are named by position, which says nothing of time.
+    if not frame.columns.equals(pd.RangeIndex(frame.shape[1])):
+        _check_order(names, "The columns in outcome", "List them from the first visit to the last.")
+
+
+def _check_order(values: Sequence[Any], these: str, remedy: str) -> None:
+    """Warn if the numbers in two labels say that the later visit is the earlier."""
+    latest: dict[Any, tuple[list[float], Any]] = {}
+    for value in values:
+        words, numbers = _words_and_numbers(label(value))
+        if words in latest and numbers < latest[words][0]:
+            warn(
+                f"{these} put {latest[words][1]!r} before {value!r}, as sorting text does, and "
+                f"that is taken for the order of the visits. {remedy}"
+            )
+            return
+        latest[words] = numbers, value
+
+
+def _words_and_numbers(text: str) -> tuple[Any, list[float]]:
+    """Split a label, so that those with the same words can be compared by their numbers."""
+    parts = re.split(_NUMBER, text.casefold())
+    words = tuple(part.strip(" _").rstrip("s") for part in parts[::2])
+    numbers = [float(part) for part in parts[1::2]]
+    if len(numbers) == 1 and (unit := "".join(words)) in _DAYS:
+        return "time", [numbers[0] * _DAYS[unit]]
+    if "".join(words) in ("baseline", "base"):
+        return "time", [0.0]
+    # Beside "1.2", the label "1.10" may be a tenth extra visit, so it is compared with no other.
+    return text if re.search(r"\.\d+0\b", text) else words, numbers
 
 
 def _is_declared(dtype: pd.CategoricalDtype) -> bool:

@@ -17,7 +17,7 @@ from skmi.imputers._base import BaseImputer, Job
 from skmi.imputers._carry_forward._carry import Carrier, Step
 from skmi.imputers._carry_forward._samplers import DrawnGrades, FixedFills
 from skmi.tables._completed import Cells, Completed
-from skmi.tables._frames import require_columns, some
+from skmi.tables._frames import is_padding, require_columns, some
 from skmi.tables._grouping import Grouping
 from skmi.tables._longitudinal import Longitudinal, read_longitudinal
 
@@ -161,6 +161,7 @@ class LGCFImputer(BaseImputer):
         require_columns(frame, by, "by")
         if outcome is None and self.visit is None:
             outcome = [name for name in frame.columns if name not in (*by, self.subject)]
+            outcome = [name for name in outcome if not is_padding(frame, name)]
         if both := [name for name in by if name in (*as_list(outcome), self.visit)]:
             raise ValueError(
                 f"by names {some(both)}, the outcome or the visit. Leave it out of by."

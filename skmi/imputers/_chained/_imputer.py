@@ -12,8 +12,11 @@ from skmi.imputers._base import BaseImputer
 from skmi.imputers._chained._chain import ChainReport
 from skmi.imputers._chained._convergence import check_convergence, pool_traces, trace_table
 from skmi.imputers._chained._layout import Layout, Variable
+from skmi.imputers._chained._outcome import outcome_terms
+from skmi.imputers._chained._range import without_false_orders
 from skmi.tables._completed import Cells, Completed
 from skmi.tables._frames import require_columns
+from skmi.tables._kinds import Covariates
 from skmi.tables._labels import recode
 from skmi.tables._survival import is_survival
 
@@ -73,6 +76,15 @@ class CovariateImputer(BaseImputer):
             require_columns(frame, self._optional_columns(), "time or event")
         outcome = [name for name in self._optional_columns() if name in frame]
         return frame.drop(columns=outcome) if outcome else frame
+
+    def _checked_orders(
+        self, covariates: Covariates, declared: Any, tables: Completed, with_outcome: bool
+    ) -> Covariates:
+        if "ordinal" not in covariates.kinds:
+            return covariates
+        strata = np.zeros(len(tables.frame), dtype=np.intp)
+        outcome = outcome_terms(tables, self.time, self.event, strata) if with_outcome else {}
+        return without_false_orders(covariates, declared, outcome)
 
     def _note_dropped(self, name: Hashable, terms: Sequence[str]) -> None:
         if terms:

@@ -15,7 +15,13 @@ from skmi.tables._columns import describe
 from skmi.tables._completed import Completed
 from skmi.tables._kinds import infer_kind
 from skmi.tables._labels import refuse_missing
-from skmi.tables._survival import Survival, is_survival, outcome_frame, read_survival
+from skmi.tables._survival import (
+    Survival,
+    check_plain_outcome,
+    is_survival,
+    outcome_frame,
+    read_survival,
+)
 
 
 def outcome_terms(tables: Completed, time: Any, event: Any, strata: Ints) -> dict[str, Floats]:
@@ -26,6 +32,7 @@ def outcome_terms(tables: Completed, time: Any, event: Any, strata: Ints) -> dic
         return survival_terms(outcome, sets, "nelson_aalen")
     if tables.y is None:
         return {}
+    check_plain_outcome(tables.y)
     columns = outcome_frame(tables.y).items()
     return {name: term for _, series in columns for name, term in _plain_terms(series).items()}
 

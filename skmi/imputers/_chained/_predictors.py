@@ -11,6 +11,16 @@ MIN_RESIDUAL_DF = 3
 _TWIN_CORRELATION = 0.999
 
 
+def room_for(n_rows: int, n_offered: int) -> int:
+    """Return how many slopes a model of so many rows may have.
+
+    With under two rows a slope, each chain feeds on its own noise and the fills grow without
+    bound. The terms are then chosen by their fit, which calls for more rows still.
+    """
+    most = n_rows // 2 if n_offered <= n_rows // 2 else max(n_rows // 5, min(n_rows // 2, 5))
+    return max(0, min(most, n_rows - 1 - MIN_RESIDUAL_DF))
+
+
 def later_twins(layout: Layout, j: int, candidates: Sequence[int]) -> list[int]:
     """Two copies of a column that are missing together would only hand their start back and forth.
 

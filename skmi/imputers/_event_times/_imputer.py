@@ -23,6 +23,9 @@ from skmi.tables._grouping import read_strata
 from skmi.tables._outcome_cells import ObservedOutcome
 from skmi.tables._survival import Survival, read_survival
 
+# Times in whole days meet a cut-off by chance, in far less than this share of the events.
+_TIED_SHARE = 0.01
+
 
 class EventTimeImputer(BaseImputer):
     """A subclass learns a ``Method`` and reads ``Subjects``; this class does the rest."""
@@ -92,6 +95,10 @@ class EventTimeImputer(BaseImputer):
         self._method = self._learn_method(tables, outcome, **params)
         self._bootstrap_strata = read_strata(frame, self._bootstrap_columns(), "bootstrap_strata")
         job = self._job(tables, outcome, self._method.donors, np.arange(len(frame), dtype=float))
+        # Where no observed event is on its own cut-off, such events were censored in the data too.
+        cutoffs = read_cutoffs(frame, self.cutoff, outcome, np.zeros(len(frame), dtype=bool))
+        earlier = outcome.time < cutoffs.time * (1 - cutoffs.rounding)
+        self._counts_on_cutoff = bool((outcome.event & ~earlier).any())
         self.n_imputed_ = len(job.cells[0].rows) if job.cells else 0
         return replace(job, tables=self._without_bookkeeping(tables))
 
@@ -128,6 +135,14 @@ class EventTimeImputer(BaseImputer):
     def _record(self, reports: list[Report]) -> None:
         dropped = set().union(*(report.dropped for report in reports))
         self.dropped_terms_ = [self._term_names[j] for j in sorted(dropped)]
+        lost = np.mean([count for report in reports for count in report.on_cutoff] or 0)
+        if self._counts_on_cutoff and lost > max(1, _TIED_SHARE * self._method.donors.event.sum()):
+            warn(
+                f"About {lost:.0f} events in each imputation were drawn exactly on the cut-off, "
+                "and count as censored there, though observed events at those times count. "
+                "Survival at the cut-off is then too high. To keep them, set cutoff a little "
+                "after the last visit, such as 4.001 for 4."
+            )
         if unsettled := set().union(*(report.unsettled for report in reports)):
             warn(
                 f"In some bootstrap samples, a Cox model of {type(self).__name__} did not "

@@ -36,6 +36,8 @@ class Report:
 
     dropped: set[int] = field(default_factory=set)
     unsettled: set[int] = field(default_factory=set)
+    # For each imputation, the events drawn exactly on the cut-off, which count as censored.
+    on_cutoff: list[int] = field(default_factory=list)
 
     def note(self, terms: Ints, dropped: Bools, unsettled: Bools) -> None:
         self.dropped.update(terms[dropped.any(axis=0)].tolist())
@@ -88,6 +90,8 @@ class OutcomeSampler:
         donor, event = self.method.draw(weights, self.subjects, self.rows, exponential, report)
         time = np.where(donor < 0, self.subjects.time[self.rows], self.method.donors.time[donor])
         cut = time >= self.cutoff * (1 - self.rounding)
+        on_cutoff = event & cut & (time <= self.cutoff * (1 + self.rounding))
+        report.on_cutoff += on_cutoff.sum(axis=1).tolist()
         if self.method.extrapolates:
             cut |= ~event & np.isfinite(self.cutoff)
         observed, own, limit = np.split(self.times, [-2 * count, -count])

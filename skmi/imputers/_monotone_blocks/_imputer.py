@@ -15,6 +15,7 @@ from skmi.imputers._chained._imputer import CovariateImputer, check_size, read_n
 from skmi.imputers._chained._layout import Layout
 from skmi.imputers._chained._new_rows import ExpectedSampler
 from skmi.imputers._chained._outcome import outcome_terms
+from skmi.imputers._chained._range import check_signs, check_strong_effects
 from skmi.imputers._monotone_blocks import _summary
 from skmi.imputers._monotone_blocks._arms import ArmsSampler, Placement
 from skmi.imputers._monotone_blocks._constraints import read_constraints
@@ -22,9 +23,12 @@ from skmi.imputers._monotone_blocks._models import Models, Spike, read_models
 from skmi.imputers._monotone_blocks._new_rows import ArmModels
 from skmi.imputers._monotone_blocks._planner import BlockPlanner, Plan
 from skmi.imputers._monotone_blocks._schema import Schema, arm_values, with_outcome
+from skmi.models._risk_sets import RiskSets
 from skmi.tables._completed import Cells, Completed
+from skmi.tables._conditions import check_named_levels
 from skmi.tables._frames import get_column, require_columns, rows_of, some
 from skmi.tables._kinds import check_by_column, infer_mixed_kind, read_covariates
+from skmi.tables._survival import is_survival
 
 
 class MonotoneBlockImputer(CovariateImputer):
@@ -167,7 +171,7 @@ class MonotoneBlockImputer(CovariateImputer):
     def _learn(self, tables: Completed, draw: bool) -> Job:
         self._check_parameters()
         frame = self._covariates(tables.frame, tables)
-        values = self._read_schema(frame)
+        values = self._read_schema(frame, tables, draw)
         planner, rows = self._planner(frame, values), self._schema.arm_rows(frame)
         layouts = [self._read_layout(frame, values, k, own) for k, own in enumerate(rows)]
         self._arm_models = [
@@ -195,15 +199,19 @@ class MonotoneBlockImputer(CovariateImputer):
             check_count("n_candidates", self.n_candidates)
             check_memory(1e3 * self.n_candidates, "Importance resampling", "Lower n_candidates.")
 
-    def _read_schema(self, frame: pd.DataFrame) -> Floats:
+    def _read_schema(self, frame: pd.DataFrame, tables: Completed, draw: bool) -> Floats:
         """Learn the columns, and return their encoded values."""
         kinds = dict(check_by_column(frame, self.kinds, "kinds"))
         if self.by is not None:
             get_column(frame, self.by, "by")
             kinds[self.by] = "categorical"
         covariates = read_covariates(frame, list(frame.columns), kinds, infer_mixed_kind)
+        named = [*kinds, *(self.models if isinstance(self.models, Mapping) else ())]
+        covariates = self._checked_orders(covariates, named, tables, draw)
         self.ignored_columns_ = covariates.carried
         defined = check_by_column(frame, self.defined_where, "defined_where")
+        for name, condition in defined.items():
+            check_named_levels(condition, frame, f"defined_where[{name!r}]")
         conditions = dict(zip(self._find(frame, defined, "defined_where"), defined.values()))
         self._schema = Schema.learn(frame, covariates, conditions, self.by, kinds)
         self.kinds_ = {variable.name: variable.kind for variable in self._schema.variables}
@@ -278,6 +286,14 @@ class MonotoneBlockImputer(CovariateImputer):
         if not draw:
             return [ExpectedSampler(models) for models in self._arm_models]
         return [planner.chain(arm.layout, arm.steps, self.n_iter_, strict=True) for arm in arms]
+
+    def _check_fills(self, tables: Completed) -> None:
+        variables = self._schema.variables
+        check_signs(variables, tables)
+        if (self.time is not None or is_survival(tables.y)) and self._is_draw(True):
+            values = np.array([v.column.encode(tables.frame[v.name]) for v in variables])
+            sets = RiskSets(*tables.survival(self.time, self.event))
+            check_strong_effects(variables, values, tables, sets)
 
     def _record(self, reports: list[Any]) -> None:
         chains, unfilled = zip(*reports)

@@ -119,7 +119,7 @@ class Plan:
         if (key := (j, *chosen)) not in self._models:
             terms = self._fittable_terms(j, chosen)
             model = self.planner.models.model(
-                self.layout, j, lambda rows: self.selector.fittable(terms, rows)
+                self.layout, j, lambda rows: self.selector.fittable(terms, rows, True)
             )
             self._models[key] = terms, model
         return self._models[key]
@@ -136,7 +136,9 @@ class Plan:
         # Twins that share a block are drawn one after the other already.
         twins = [] if self.planner.monotone else later_twins(self.layout, j, chosen)
         terms = self.selector.terms_for([k for k in chosen if k not in twins]) if twins else offered
-        terms = terms[self.selector.fittable(terms, self.layout.observed(j))]
+        terms = terms[
+            self.selector.fittable(terms, self.layout.observed(j), self.planner.models.clip)
+        ]
         if len(terms) < len(offered):
             names = [self.layout.terms[row] for row in offered if row not in terms]
             self.dropped.setdefault(j, []).extend(names)

@@ -8,7 +8,7 @@ from skmi._random import Streams
 from skmi._typing import Bools, Ints
 from skmi.imputers._chained._chain import Chain
 from skmi.imputers._chained._layout import Layout
-from skmi.imputers._chained._predictors import MIN_RESIDUAL_DF
+from skmi.imputers._chained._predictors import MIN_RESIDUAL_DF, room_for
 from skmi.imputers._monotone_blocks._models import Response
 from skmi.models._linalg import factorize, gram
 from skmi.models._linear import partial_r_squared
@@ -57,11 +57,12 @@ class Selector:
         leading = range(1 + len(self.layout.outcome))
         return np.array([*leading, *(row for k in variables for row in self.terms[k])])
 
-    def fittable(self, terms: Ints, rows: Bools) -> Ints:
+    def fittable(self, terms: Ints, rows: Bools, clipped: bool) -> Ints:
         """Return the positions of the terms that ``rows`` can bear, and that repeat no other."""
         design = self.design[terms].compress(rows, axis=1)
         independent = np.flatnonzero(~factorize(gram(design[None])).aliased[0])
-        return independent[: 1 + _room(design.shape[1])]
+        n = design.shape[1]
+        return independent[: 1 + (_room(n) if clipped else room_for(n, len(independent) - 1))]
 
 
 def _room(n_rows: int) -> int:

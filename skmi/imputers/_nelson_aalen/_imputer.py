@@ -16,6 +16,7 @@ from skmi.imputers._chained._imputer import CovariateImputer, check_size, read_n
 from skmi.imputers._chained._layout import Layout
 from skmi.imputers._chained._new_rows import ExpectedSampler, NewRowModels
 from skmi.imputers._chained._outcome import survival_terms
+from skmi.imputers._chained._range import check_signs, check_strong_effects
 from skmi.imputers._nelson_aalen._compatible import SubstantiveModel
 from skmi.imputers._nelson_aalen._compatible_chain import (
     CompatibleSampler,
@@ -157,7 +158,7 @@ class NelsonAalenCovariateImputer(CovariateImputer):
 
     def _learn(self, tables: Completed, draw: bool) -> Job:
         self._check_parameters()
-        layout = self._read_layout(self._covariates(tables.frame, tables))
+        layout = self._read_layout(tables, draw and self.hazard != "none")
         predictors = self._read_predictors(tables.frame, layout)
         planner = FullConditionals(predictors, self.interactions, self.max_iter, self.clip)
         self._models = NewRowModels(layout, planner, self._seed)
@@ -182,13 +183,15 @@ class NelsonAalenCovariateImputer(CovariateImputer):
                 SkmiWarning,
             )
 
-    def _read_layout(self, frame: pd.DataFrame) -> Layout:
+    def _read_layout(self, tables: Completed, with_outcome: bool) -> Layout:
+        frame = self._covariates(tables.frame, tables)
         require_columns(frame, as_list(self.strata), "strata")
         kinds = dict(check_by_column(frame, self.kinds, "kinds"))
         for name in as_list(self.strata):
             if frame[name].nunique() <= MAX_INFERRED_LEVELS:
                 kinds.setdefault(name, "categorical")
         covariates = read_covariates(frame, list(frame.columns), kinds)
+        covariates = self._checked_orders(covariates, kinds, tables, with_outcome)
         self.kinds_ = {c.name: kind for c, kind in zip(covariates.columns, covariates.kinds)}
         self.ignored_columns_ = covariates.carried
         self._check_kinds()
@@ -254,6 +257,15 @@ class NelsonAalenCovariateImputer(CovariateImputer):
             self._note_dropped(layout.variables[step.target].name, planner.left_out(layout, step))
         return sampler
 
+    def _check_fills(self, tables: Completed) -> None:
+        layout = self._models.layout
+        check_signs(layout.variables, tables)
+        if self.hazard not in ("none", "compatible") and self._is_draw(True):
+            sets = RiskSets(
+                *tables.survival(self.time, self.event), tables.strata(as_list(self.strata))
+            )
+            check_strong_effects(layout.variables, layout.values, tables, sets)
+
     def _record(self, reports: list[Any]) -> None:
         self.rejection_sampling_ = tries_table(self._models.layout, reports)
         self._record_chains([reports])
@@ -261,7 +273,9 @@ class NelsonAalenCovariateImputer(CovariateImputer):
     def _complete_new(self, tables: Completed, m: int, draw: bool) -> Completed:
         variables = self._models.layout.variables
         values, gaps = read_new(tables.frame, variables, self.kinds or ())
-        return write_new(tables, variables, values, gaps, self._models.complete(values, m, draw), m)
+        done = write_new(tables, variables, values, gaps, self._models.complete(values, m, draw), m)
+        check_signs(variables, done)
+        return done
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -7,7 +7,7 @@ import numpy as np
 
 from skmi.imputers._chained._chain import ChainSampler, Step
 from skmi.imputers._chained._layout import Layout, Variable
-from skmi.imputers._chained._predictors import MIN_RESIDUAL_DF, later_twins
+from skmi.imputers._chained._predictors import later_twins, room_for
 from skmi.imputers._conditionals._base import Conditional
 from skmi.imputers._conditionals._constant import Constant
 from skmi.imputers._conditionals._logistic import Logistic
@@ -38,11 +38,11 @@ class FullConditionals:
         others = sorted(set(offered) - set(later_twins(layout, j, offered)))
         outcome, terms = list(range(1, 1 + len(layout.outcome))), layout.terms_of(others)
         products = [(HAZARD_ROW, term) for term in terms] if self.interactions and outcome else []
-        room = max(0, len(fit_rows) - 1 - MIN_RESIDUAL_DF)
+        room = room_for(len(fit_rows), len(outcome + terms))
         if len(outcome + terms) > room:
             terms = _by_relevance(layout, j, terms)
         predictors = [0, *(outcome + terms)[:room]]
-        products = products if len(predictors) + len(products) <= room + 1 else []
+        products = products if len(predictors) + len(products) <= len(fit_rows) // 2 + 1 else []
         model = _model(layout.variables[j], self.clip)
         return Step(j, np.flatnonzero(gaps), fit_rows, np.array(predictors), model, products)
 

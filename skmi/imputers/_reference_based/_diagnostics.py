@@ -11,6 +11,8 @@ from skmi.exceptions import ConvergenceWarning
 from skmi.imputers._reference_based._model import Model, Parameters
 from skmi.imputers._reference_based._trial import Coding, Trial
 from skmi.models._reml import distinct_rows
+from skmi.tables._columns import read_numbers
+from skmi.tables._completed import Completed
 from skmi.tables._frames import some
 
 
@@ -66,6 +68,18 @@ def warn_if_idle(settings: Any, trial: Trial) -> None:
             "filled the outcome, the result rests on that imputer's assumption: give it the "
             "covariates alone, in a ColumnTransformer."
         )
+
+
+def warn_if_negative(tables: Completed) -> None:
+    """A few negative fills do a mean no harm. Many show that the outcome is far from normal."""
+    for name, patch in tables.patches.items():
+        if (patch.values < 0).mean() > 0.05:
+            observed = pd.Series(read_numbers(tables.frame[name]))
+            if observed.min() > 0 and observed.skew() > 1:
+                warn(
+                    f"Column {name!r} is positive and skewed, and over 5% of its fills are "
+                    "negative. Impute its logarithm instead."
+                )
 
 
 def warn_if_slow(model: Model, between: int) -> None:

@@ -202,6 +202,9 @@ class ReferenceBasedImputer(BaseImputer):
         self.dropped_terms_ = _diagnostics.dropped_terms(model, trial.coding)
         return Job(trial.tables, trial.cells[0], self._sampler(trial, completion))
 
+    def _check_fills(self, tables: Completed) -> None:
+        _diagnostics.warn_if_negative(tables)
+
     def _prepare(self, tables: Completed) -> tuple[Trial, Model, Completion]:
         self._check_parameters()
         trial = Trial.read(self, tables)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmi._limits import check_memory, check_work
+from skmi._limits import check_memory, check_work, naming_singular
 from skmi._random import derive_seed
 from skmi._typing import Floats, Ints
 from skmi._warnings import warn
@@ -161,14 +161,16 @@ class Block:
         self._check_arms(weights)
         self._check_sizes(weights)
         patterns = Patterns.of(self.design.T[None], self.values.T[None], group, weights)
-        fit = RemlFit(patterns.with_prior(self.ridge, self.scatter) if self.ridge else patterns)
+        remedy = f"Too few distinct subjects have an outcome at every visit. {_REMEDY}"
+        with naming_singular(f"The model of {self.who}", remedy):
+            fit = RemlFit(patterns.with_prior(self.ridge, self.scatter) if self.ridge else patterns)
+            inverse = np.tril(np.linalg.inv(np.linalg.cholesky(fit.covariance[:, 0])))
         if not fit.converged.all():
             warn(
                 f"REML did not converge in {self.who}, so the conditional means are not reliable. "
                 "Leave out sparse visits or some covariates, or set ridge above 0.",
                 ConvergenceWarning,
             )
-        inverse = np.tril(np.linalg.inv(np.linalg.cholesky(fit.covariance[:, 0])))
         centre = weights @ self.covariates / weights.sum(axis=1, keepdims=True)
         return self._by_arm(np.concatenate([-inverse @ fit.coef, inverse], axis=2), centre)
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 from sklearn.pipeline import Pipeline
-from sklearn.utils.class_weight import compute_sample_weight
+from sklearn.utils.class_weight import compute_class_weight
 
 from skmi._typing import Floats
 from skmi._warnings import warn
-from skmi.analysis._base import Analysis
+from skmi.analysis._base import Analysis, warn_penalized
 from skmi.exceptions import ConvergenceWarning, PenalizedFitWarning
 from skmi.models._cox import PartialLikelihood, cox_df
 from skmi.models._linalg import factorize, gram
@@ -28,6 +28,7 @@ def from_estimator(estimator: Any, X: Any, y: Any, sample_weight: Any = None) ->
     """Work out the covariance of an estimator that was fitted to ``X`` and ``y``."""
     model = final_step(estimator)
     if isinstance(model, Analysis):
+        model._check_poolable()
         return model._estimates()
     reader = covariance_reader(model)
     terms = through_pipeline(estimator, X)[1]
@@ -78,11 +79,19 @@ def _from_linear(
     design, names, coef, shift = _with_intercept(model, design, names)
     ridge = np.zeros(len(names))
     ridge[int(model.fit_intercept) :] = getattr(model, "alpha", 0)
-    _warn_if(ridge.any(), model, "Use LinearRegression")
+    if ridge.any():
+        warn_penalized(type(model).__name__, "Use LinearRegression")
     df = float(np.count_nonzero(weights) - len(names))
     variance = weights @ residual**2 / max(df, 1)
     information = gram(design[None], weights[None])[0] + np.diag(ridge)
-    if not model.positive:
+    if model.positive and (at_bound := coef[0] == 0).any():
+        warn(
+            f"positive=True holds {some(np.array(names)[at_bound])} at zero, where a standard "
+            "error has no meaning, so the pooled intervals and p-values are not calibrated. Set "
+            "positive=False for inference.",
+            PenalizedFitWarning,
+        )
+    elif not model.positive:
         score = design @ (weights * residual) - ridge * coef[0]
         rounding = 1e-10 * (weights @ np.ravel(y).astype(float) ** 2) / len(weights)
         _check_optimum(model, score, information, variance + rounding)
@@ -94,8 +103,16 @@ def _from_logistic(
 ) -> Estimates:
     """Coefficients are against the first class, so that several classes are identified."""
     penalized = np.isfinite(model.C) and getattr(model, "penalty", "") is not None
-    _warn_if(penalized, model, "Set C=np.inf")
-    weights = weights * compute_sample_weight(model.class_weight, y)
+    if penalized:
+        warn_penalized(type(model).__name__, "Set C=np.inf")
+    counts, by_class = weights, _class_weights(model, y, weights)
+    weights = counts * by_class
+    if np.any(counts % 1):
+        warn(
+            "LogisticRegression's sample_weight is counted as so many subjects, yet the weights "
+            "are not whole numbers. For sampling or inverse-probability weights the standard "
+            "errors are wrong: use a robust variance, as statsmodels' GLM with cov_type='HC0'."
+        )
     design, names, coef, shift = _with_intercept(model, design, names)
     k = len(model.classes_) - 1
     coef = coef if k == 1 else coef[1:] - coef[0]
@@ -109,18 +126,43 @@ def _from_logistic(
     ridge[: int(model.fit_intercept)] = 0
     # scikit-learn penalises one vector for two classes, and one for each class otherwise.
     information = np.block(blocks) + np.kron(np.eye(k) - (k > 1) / (k + 1), np.diag(ridge))
+    residual = (np.ravel(y) == model.classes_[1:, None]) - chance
     if not penalized:
-        residual = (np.ravel(y) == model.classes_[1:, None]) - chance
         _check_optimum(model, ((weights * residual) @ design.T).ravel(), information)
     if k > 1:
         names = [f"{name}[{label(group)}]" for group in model.classes_[1:] for name in names]
-    covariance = _invert(information, names, np.kron(np.eye(k), shift))
-    return read_estimates(coef.ravel(), covariance, names, np.count_nonzero(weights) - len(names))
+    covariance = _invert(information, names, np.eye(len(names)))
+    if np.ptp(by_class) or by_class[0] != 1:
+        # Class weights are not extra subjects, so the variance is the sandwich.
+        scores = (by_class * residual[:, None] * design).reshape(len(names), -1)
+        if model.class_weight == "balanced":
+            scores = _within_classes(scores, np.ravel(y), counts)
+        covariance = covariance @ gram(scores[None], counts[None])[0] @ covariance
+    shift = np.kron(np.eye(k), shift)
+    df = np.count_nonzero(weights) - len(names)
+    return read_estimates(coef.ravel(), shift @ covariance @ shift.T, names, df)
+
+
+def _class_weights(model: Any, y: Any, counts: Floats) -> Floats:
+    y = np.ravel(y)
+    weights = compute_class_weight(
+        model.class_weight, classes=model.classes_, y=y, sample_weight=counts
+    )
+    return weights[np.searchsorted(model.classes_, y)]
+
+
+def _within_classes(scores: Floats, y: Any, counts: Floats) -> Floats:
+    """Balancing fixes each class's total weight, so only the spread within classes is chance."""
+    centred = scores.copy()
+    for rows in np.unique(y)[:, None] == y:
+        centred[:, rows] -= np.average(scores[:, rows], 1, counts[rows], keepdims=True)
+    return centred
 
 
 def _from_cox(model: Any, design: Floats, names: list[str], y: Any, weights: Floats) -> Estimates:
     ridge = np.broadcast_to(model.alpha, len(names))
-    _warn_if(ridge.any(), model, "Set alpha=0")
+    if ridge.any():
+        warn_penalized(type(model).__name__, "Set alpha=0")
     outcome = read_survival(pd.DataFrame(design.T), y)
     sets = RiskSets(outcome.time[None], outcome.event[None])
     centred = sets.sort(design[None] - design.mean(axis=1, keepdims=True))
@@ -163,13 +205,4 @@ def _check_optimum(model: Any, score: Floats, information: Floats, variance: flo
             "very different scales, so the pooled estimates are wrong. Rescale the columns, or "
             "put StandardScaler before it in a Pipeline.",
             ConvergenceWarning,
-        )
-
-
-def _warn_if(penalized: Any, model: Any, remedy: str) -> None:
-    if penalized:
-        warn(
-            f"{type(model).__name__} is penalised: its coefficients are shrunk toward zero, so the "
-            f"pooled intervals and p-values are not calibrated. {remedy} for inference.",
-            PenalizedFitWarning,
         )
