@@ -1,3 +1,4 @@
+from tests.simulate import allow_negative_fills
 import numpy as np
 import pandas as pd
 import pytest
@@ -118,6 +119,7 @@ def test_only_the_chosen_predictors_matter():
 
 @pytest.mark.parametrize("sign", [1, -1])
 @allow_strong_effects
+@allow_negative_fills
 def test_the_log_transform_removes_skewness_and_keeps_fills_on_the_right_side(sign):
     X, y = numeric_cohort(2000)
     X["marker"] = sign * np.exp(X["marker"])

@@ -7,11 +7,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from sklearn.base import clone
 
 from skmi import Draws, LGCFImputer, _stored
 from skmi.analysis import Cox
 from tests.cases import IMPUTERS
-from tests.store import STORED, with_results
+from tests.store import STORED, results_of
 
 # Text is stored as objects by pandas 2 and as strings by pandas 3.
 LOOSE_DTYPES = {"check_dtype": False, "check_index_type": False, "check_column_type": False}
@@ -26,9 +27,11 @@ def stored(pattern):
 
 @stored("*.pickle.gz")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.filterwarnings("ignore::skmi.exceptions.DataWarning")
 def test_a_stored_model_gives_what_it_gave(path):
     then = pickle.loads(gzip.decompress(path.read_bytes()))
-    now = with_results(then["model"], then["rows"])["results"]
+    assert repr(clone(then["model"], safe=False))
+    now = results_of(then["model"], then["rows"]) if then["results"] else {}
     for name, result in then["results"].items():
         assert_frame_equal(pd.DataFrame(now[name]), pd.DataFrame(result), rtol=1e-6, **LOOSE_DTYPES)
 

@@ -88,7 +88,7 @@ def without_false_orders(
     """
     kinds = list(covariates.kinds)
     for j, column in enumerate(covariates.columns):
-        if kinds[j] == "ordinal" and column.form == "levels" and column.name not in declared:
+        if kinds[j] == "ordinal" and 0 < len(column.levels) <= 11 and column.name not in declared:
             others = [*outcome.values(), *np.delete(covariates.values, j, axis=0)]
             if others and _contradicts_order(covariates.values[j], np.array(others)):
                 kinds[j] = "categorical"
