@@ -4,7 +4,10 @@ from importlib import import_module
 from types import ModuleType
 
 from skmi import analysis, datasets, evaluation, exceptions, pooling
+from skmi._format_1 import restore_names
+from skmi._stored import publish
 from skmi.imputers._carry_forward import LGCFImputer
+from skmi.imputers._chained_imputer import ChainedImputer
 from skmi.imputers._gamma import GammaImputer
 from skmi.imputers._monotone_blocks import MonotoneBlockImputer
 from skmi.imputers._nelson_aalen import NelsonAalenCovariateImputer
@@ -19,6 +22,7 @@ from skmi.pooling import PooledResult
 __version__ = "0.1.0"
 
 __all__ = [
+    "ChainedImputer",
     "Draws",
     "GammaImputer",
     "LGCFImputer",
@@ -38,6 +42,9 @@ __all__ = [
     "pooling",
     "tipping_point",
 ]
+
+publish(globals())
+restore_names()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -90,6 +90,10 @@ class Streams:
         each = np.broadcast_to(df, (len(self), *np.shape(df)[1:])).tolist()
         return np.array([generator.chisquare(d) for generator, d in zip(self, each)])
 
+    def repeated(self, k: int) -> "Streams":
+        """Let each imputation's stream serve k problems in a row."""
+        return _RepeatedStreams(self, k)
+
     def bootstrap(self, strata: Ints) -> Floats:
         """Count how often each row is taken when rows are resampled within their strata."""
         order = np.argsort(strata, kind="stable")
@@ -97,6 +101,21 @@ class Streams:
         first, size = (np.cumsum(sizes) - sizes)[strata], sizes[strata]
         taken = order[first + (self.uniform(len(strata)) * size).astype(np.intp)]
         return np.array([np.bincount(rows, minlength=len(strata)) for rows in taken], dtype=float)
+
+
+class _RepeatedStreams(Streams):
+    def __init__(self, streams: Streams, k: int) -> None:
+        self._streams = streams
+        self._k = k
+
+    def uniform(self, *shape: int) -> Floats:
+        return self._streams.uniform(self._k, *shape).reshape(-1, *shape)
+
+    def normal(self, *shape: int) -> Floats:
+        return self._streams.normal(self._k, *shape).reshape(-1, *shape)
+
+    def chisquare(self, df: Any) -> Floats:
+        return self._streams.chisquare(df.reshape(-1, self._k)).ravel()
 
 
 class RowNoise:

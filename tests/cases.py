@@ -109,6 +109,12 @@ COVARIATE_IMPUTERS = [
         lambda c: skmi.MonotoneBlockImputer(by=c("arm")),
         _COVARIATES,
     ),
+    Case(
+        "chained",
+        incomplete_table,
+        lambda c: skmi.ChainedImputer(max_iter=3, **_outcome(c)),
+        _COVARIATES,
+    ),
 ]
 IMPUTERS = [
     *COVARIATE_IMPUTERS,

@@ -105,6 +105,8 @@ def imputers():
     yield "cox_hazard", cox, mixed_table
     yield "crowded", NelsonAalenCovariateImputer(**OUTCOME), crowded_table
     yield "crowded_blocks", MonotoneBlockImputer(clip=False, **OUTCOME), crowded_table
+    passive = {"count": "40 + 2 * smoker"}
+    yield "passive", skmi.ChainedImputer(passive=passive, by="arm", **OUTCOME), mixed_table
     for method in ("percentile", "rank", "value"):
         yield method, skmi.LGCFImputer(method=method, **VISITS), long_table
     means = {"arm": "arm", "covariates": ["site"], "covariance": "common", "fill": "expected"}

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
 from sklearn.pipeline import make_pipeline
@@ -10,9 +11,18 @@ from skmi import MultipleImputer, NelsonAalenCovariateImputer
 from skmi._random import Streams
 from skmi.analysis import Cox
 from skmi.exceptions import ConvergenceWarning, SkmiWarning
-from skmi.imputers._nelson_aalen._rejection import rejection_sample
+from skmi.imputers._chained._chain import Chain
+from skmi.imputers._chained._compatible import SubstantiveCox, rejection_sample
+from skmi.models._cox import PartialLikelihood
+from skmi.models._risk_sets import RiskSets
 from tests.reference import assert_agrees, read_data, read_reference
-from tests.simulate import allow_negative_fills, allow_strong_effects, cohort, survival_y
+from tests.simulate import (
+    allow_negative_fills,
+    allow_strong_effects,
+    cohort,
+    numeric_cohort,
+    survival_y,
+)
 
 
 def compatible(**options):
@@ -123,3 +133,14 @@ def test_derived_terms_that_cannot_serve_are_reported():
         compatible(derived_terms=lambda X: X[["age"]][1:]).fit(*cohort())
     with pytest.warns(SkmiWarning, match="no effect with hazard='cox'"):
         compatible(hazard="cox", derived_terms=with_square).fit(*cohort())
+
+
+def test_the_cox_coefficients_are_drawn_with_their_standard_errors():
+    (X, y), m = numeric_cohort(missing=0), 600
+    imputer = NelsonAalenCovariateImputer(hazard="compatible").fit(X, y)
+    chain = Chain(imputer._models[0].table, Streams(0, range(m)))
+    likelihood = PartialLikelihood(RiskSets(y["time"][None], y["event"][None]))
+    model = SubstantiveCox(range(3), likelihood, y["event"])
+    model.run(chain)
+    theirs = Cox().fit(chain.design[0, 1:].T, y).summary()["std_error"]
+    assert_allclose(chain.memory[model][0][:, 1:].std(axis=0), theirs, rtol=0.1)

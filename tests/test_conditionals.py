@@ -2,15 +2,26 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.special import expit
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from skmi._random import Streams
-from skmi.imputers._conditionals._base import prior_precision
-from skmi.imputers._conditionals._logistic import Logistic, _augmented
+from skmi.imputers._chained._matching import MatchingModel
+from skmi.imputers._chained._regressions import (
+    Fit,
+    LeastSquares,
+    Logit,
+    MultinomialModel,
+    NormalModel,
+    OrdinalModel,
+    Sample,
+    _augmented,
+    prior_precision,
+)
 from skmi.models._linalg import factorize
 from skmi.models._logistic import fit_logistic
-
-NO_YES = np.array([0.0, 1.0])
+from skmi.models._scale import Scale
 
 
 def test_resampling_finds_a_skewed_posterior_that_the_normal_misses():
@@ -18,7 +29,9 @@ def test_resampling_finds_a_skewed_posterior_that_the_normal_misses():
     grid = np.linspace(-3, 10, 2000)
     density = expit(grid) ** 27 * expit(-grid) ** 3 * np.exp(-prior_precision(1) * grid**2 / 2)
     plain, small_pool, large_pool = (
-        Logistic(NO_YES, n).fit(np.ones((m, 1, 30)), target, Streams(0, range(m)), None).coef.mean()
+        Logit(0, 0, n)
+        .fit(Sample(np.ones((m, 1, 30)), target), Streams(0, range(m)), None)
+        .coef.mean()
         for n in (None, 16, 1000)
     )
     exact = np.average(grid, weights=density)
@@ -33,7 +46,7 @@ def test_pseudo_observations_are_two_weighted_copies_of_the_rows():
     weights = np.repeat([1, 0.01 * hit.mean(), 0.01 * (1 - hit.mean())], 50)
     stacked = np.r_[hit, np.ones(50), np.zeros(50)], np.tile(design, (3, 1))
     theirs = sm.GLM(*stacked, sm.families.Binomial(), var_weights=weights).fit(tol=1e-13)
-    target, weight = _augmented(hit[None], np.ones((1, 50), dtype=bool), 0.01)
+    target, weight = _augmented(hit[None], np.ones((1, 50)), 0.01)
     ours = fit_logistic(design.T[None], target, np.zeros(2), weight, tolerance=1e-14)
     assert_allclose(ours.coef[0], theirs.params, rtol=1e-5)
 
@@ -48,3 +61,55 @@ def test_small_and_large_factors_solve_alike_around_a_repeated_term(p):
     roots = factor.back_solve_many(np.tile(np.eye(p), (3, 1, 1)))
     assert_allclose(roots.mT @ roots, factor.inverse(), atol=1e-12)
     assert_allclose(factor.back_solve(right), (right[:, None] @ roots)[:, 0])
+
+
+def spread_of_draws(regression, design, target, m=2000):
+    sample = Sample(np.tile(design.T, (m, 1, 1)), target[None])
+    # As in any cycle after the first, the fit starts from the last one's mode.
+    start = regression.fit(sample, None, None).mode
+    return regression.fit(sample, Streams(0, range(m)), start)
+
+
+@pytest.fixture(scope="module")
+def levels():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=300)
+    return np.c_[np.ones(300), x], 1.0 * np.digitize(x + rng.logistic(size=300), [-1, 1])
+
+
+@pytest.mark.parametrize(
+    ("regression", "theirs"),
+    [
+        (LeastSquares(Scale()), lambda y, x: sm.OLS(y, x).fit()),
+        (MatchingModel(Scale(), np.arange(3.0), True, 5), lambda y, x: sm.OLS(y, x).fit()),
+        (Logit(0, 0), lambda y, x: sm.Logit(y == 0, x).fit(disp=0)),
+        # A bootstrap estimates the sandwich.
+        (
+            MultinomialModel(np.arange(3.0)),
+            lambda y, x: sm.MNLogit(y, x).fit(disp=0, cov_type="HC0"),
+        ),
+    ],
+)
+def test_parameters_are_drawn_with_their_standard_errors(levels, regression, theirs):
+    drawn, fit = spread_of_draws(regression, *levels), theirs(*levels[::-1])
+    errors = np.ravel(fit.bse, order="F")
+    assert_allclose(drawn.coef.std(axis=0), errors, rtol=0.06)
+    assert np.all(np.abs(drawn.coef.mean(axis=0) - np.ravel(fit.params, order="F")) < errors / 4)
+
+
+def test_an_ordinal_slope_is_drawn_with_its_standard_error(levels):
+    fit = OrderedModel(levels[1], levels[0][:, 1:], distr="logit").fit(method="bfgs", disp=0)
+    slopes = spread_of_draws(OrdinalModel(np.arange(3.0)), *levels).coef[:, 0]
+    assert slopes.std() == pytest.approx(fit.bse[0], rel=0.06)
+
+
+def test_the_residual_variance_is_drawn_as_an_inverse_chi_squared(levels):
+    design, target = levels[0][:12], levels[1][:12]
+    sigma = spread_of_draws(LeastSquares(Scale()), design, target).sigma
+    assert stats.kstest(sm.OLS(target, design).fit().ssr / sigma**2, "chi2", [10]).pvalue > 0.001
+
+
+def test_the_expected_value_on_a_log_scale_is_the_mean_of_the_draws():
+    model, fits = NormalModel(Scale(0.5, 0.8, sign=1)), [Fit(np.zeros((1, 1)), np.ones(1))]
+    drawn = model.draw(fits, np.ones((1, 1, 20_000)), Streams(0, range(1)))
+    assert model.expect(fits, np.ones((1, 1, 1))).item() == pytest.approx(drawn.mean(), rel=0.03)

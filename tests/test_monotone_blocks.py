@@ -24,8 +24,7 @@ from skmi import MonotoneBlockImputer as Imputer
 from skmi import MultipleImputer
 from skmi.analysis import Cox
 from skmi.exceptions import ConvergenceWarning, DataWarning
-from skmi.imputers._monotone_blocks._partition import partition
-from skmi.imputers._monotone_blocks._planner import _rounds
+from skmi.imputers._chained._blocks import partition, share_rounds
 from tests.reference import read_data
 from tests.simulate import allow_strong_effects, cohort, numeric_cohort
 
@@ -146,8 +145,8 @@ def test_only_negligible_blocks_are_fitted_with_the_next():
         return [SimpleNamespace(target=j, rows=range(size)) for j, size in enumerate(sizes)]
 
     blocks = [block(9, 9), block(1, 2), block(2), block(1), block(1)]
-    assert [len(steps) for steps in _rounds(blocks, negligible=2)] == [2, 3, 2]
-    assert [len(steps) for steps in _rounds(blocks, negligible=0)] == [2, 2, 1, 1, 1]
+    assert [len(steps) for steps in share_rounds(blocks, negligible=2)] == [2, 3, 2]
+    assert [len(steps) for steps in share_rounds(blocks, negligible=0)] == [2, 2, 1, 1, 1]
 
 
 @pytest.mark.filterwarnings("ignore:Column 7 is a category")
@@ -445,7 +444,7 @@ def test_a_new_rows_fill_ignores_the_batch_earlier_calls_and_pickling(case, fill
     X, new = mixed(120), mixed(10, seed=1, missing=0.3)
     new.loc[3, "age"] = np.nan
     imputer = Imputer(**NEW_ROW_OPTIONS[case], fill=fill, max_iter=2, random_state=0).fit(X)
-    assert not any(models._cache for models in imputer._arm_models)
+    assert not any(models._cache for models in imputer._models)
     one_by_one = pd.concat([imputer.transform(new[i : i + 1]) for i in range(len(new))])
     together = pickle.loads(pickle.dumps(imputer)).transform(new[::-1])[::-1]
     assert_frame_equal(together, one_by_one, rtol=1e-9)

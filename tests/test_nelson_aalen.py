@@ -1,4 +1,3 @@
-from tests.simulate import allow_negative_fills
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +11,7 @@ from skmi import MultipleImputer
 from skmi import NelsonAalenCovariateImputer as Imputer
 from skmi.analysis import Cox
 from skmi.exceptions import ConvergenceWarning
-from skmi.imputers._conditionals._scale import zero_skew_log
+from skmi.models._scale import zero_skew_log
 from tests.reference import assert_agrees, read_data, read_reference
 from tests.simulate import (
     allow_negative_fills,
@@ -188,7 +187,7 @@ def test_the_outcome_free_models_wait_until_needed():
     X, y = cohort()
     imputer = Imputer().fit(X, y)
     imputer.transform(X.dropna())
-    assert not imputer._models._cache
+    assert not imputer._models[0]._cache
 
 
 def test_separation_gives_the_separated_level():

@@ -127,3 +127,15 @@ def test_a_fit_that_lost_a_column_to_its_scale_warns(model, scales):
     mi = skmi.MultipleImputer(imputer, n_imputations=2, random_state=0).fit(X * scales, y)
     with pytest.warns(ConvergenceWarning, match="stopped short"):
         mi.pool(model)
+
+
+def test_the_complete_data_df_are_the_smallest_of_any_table():
+    mi, rows = fitted(None), iter([50, 12, 90, 300])
+    pooled = mi.pool(lambda X, y: smf.ols("age ~ 1", X.assign(age=X.index % 2)[: next(rows)]).fit())
+    assert pooled.summary()["df"].item() == pytest.approx(11 * 12 / 14)
+
+
+def test_rows_of_weight_zero_are_no_degrees_of_freedom():
+    weights = 1.0 * (np.arange(len(X)) < 30)
+    mi = fitted(Y["time"], LinearRegression(), sample_weight=weights)
+    assert_same(mi.pool(), mi.pool(lambda X, y: sm.OLS(y[:30], sm.add_constant(X)[:30]).fit()))

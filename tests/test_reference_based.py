@@ -494,3 +494,12 @@ def test_an_early_visit_loses_a_degree_of_freedom_to_each_later_one():
     n, df = len(seen), len(seen) - len(COLUMNS)
     exact = seen.var() * (n - 1) * (1 + 1 / n) / (df - 2)
     assert_allclose(drawn.var(axis=0), exact, rtol=0.1)
+
+
+def test_the_covariates_mean_is_drawn_from_its_posterior():
+    X = wide_trial(40, dropout=0, gaps=0)
+    X.loc[0, "week12"] = np.nan
+    drawn = impute(X, 4000, **WIDE).imputer_._parameters.mean[:, 0, 0]
+    base = X.loc[X["arm"] == "drug", "base"]
+    # A t on n - 5 df, as the baseline and four visits are jointly normal.
+    assert drawn.var() == pytest.approx(base.var() * 19 / 20 / (20 - 5 - 2), rel=0.1)

@@ -10,7 +10,7 @@ from skmi.exceptions import DataWarning
 from tests.cases import CASES, COVARIATE_IMPUTERS, IMPUTERS
 from tests.test_messy_tables import each
 
-BY_ARM = [c for c in CASES if {"arm", "by"} & set(c.estimator().get_params())]
+BY_ARM = [c for c in CASES if any(map(c.estimator().get_params().get, ("arm", "by")))]
 WITH_REFERENCE = [c for c in CASES if "reference" in c.estimator().get_params()]
 BY_SUBJECT = [c for c in CASES if c.estimator().get_params().get("subject")]
 

@@ -247,3 +247,9 @@ def test_a_gamma_column_may_be_listed_and_an_unclear_term_warns():
     assert named.term == "arm"
     with pytest.warns(SkmiWarning, match="Name one with term="):
         tipping_point(GammaImputer(), Cox(), X[["age", "step"]], y, **options)
+
+
+def test_the_bootstraps_variance_counts_the_finite_number_of_samples():
+    samples = pd.DataFrame({"a": [0.0, 2, 4, 6, 11, 13]})
+    # Von Hippel and Bartlett (2021): (B + 1) / (B D) MSB - MSW / D, with MSB 62 and MSW 2.
+    assert _analysis_of_variance(samples, 2)[0].item() == pytest.approx(4 / 6 * 62 - 2 / 2)

@@ -30,7 +30,8 @@ def assert_agrees_with_peer(mi, key):
     expected = read_reference()[key]
     for name in filter(expected.__contains__, ANALYSES):
         assert_agrees(mi.pool(ANALYSES[name]).summary().iloc[0], **expected[name])
-    times, events = mi.draws_._tables.survival(**OUTCOME)
+    follow_up = mi.draws_._tables.survival(mi.imputer_)
+    times, events = follow_up.time, follow_up.event
     share = np.sqrt(1 / len(times) + 1 / expected["cox_arm"]["m"])
     for name, each in [("mean_events", events.sum(axis=1)), ("mean_time", times.mean(axis=1))]:
         assert abs(each.mean() - expected[name]) < 4 * each.std() * share

@@ -2,6 +2,11 @@
 
 import gzip
 import pickle
+import pickletools
+import subprocess
+import sys
+import warnings
+from importlib import import_module
 
 import pandas as pd
 import pytest
@@ -56,3 +61,25 @@ def test_a_newer_format_is_refused(monkeypatch):
         from_the_future = pickle.dumps(LGCFImputer())
     with pytest.raises(ValueError, match="Upgrade skmi"):
         pickle.loads(from_the_future)
+
+
+def test_pickles_name_only_public_classes():
+    names = set()
+    for path in (STORED / f"format_{_stored.FORMAT_VERSION}").glob("*.pickle.gz"):
+        with warnings.catch_warnings(action="ignore"):
+            model = pickle.loads(gzip.decompress(path.read_bytes()))["model"]
+        # Protocol 3 spells out each class in one opcode.
+        opcodes = pickletools.genops(pickle.dumps(model, protocol=3))
+        names |= {argument for opcode, argument, _ in opcodes if opcode.name == "GLOBAL"}
+    ours = [name.split() for name in names if name.startswith("skmi")]
+    assert len(ours) > 15
+    for module, name in ours:
+        assert "._" not in module and name in import_module(module).__all__
+
+
+def test_format_1_opens_before_skmi_is_imported():
+    code = "import gzip,pickle,sys;print(pickle.load(gzip.open(sys.argv[1]))['model'].verbose)"
+    path = STORED / "format_1" / "constraints.pickle.gz"
+    assert (
+        subprocess.check_output([sys.executable, "-W", "ignore", "-c", code, path]).strip() == b"0"
+    )

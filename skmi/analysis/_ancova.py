@@ -58,6 +58,15 @@ class ANCOVA(Analysis):
     dropped_terms_ : list of str
         Covariates left out because they are constant or repeat earlier terms.
 
+    See Also
+    --------
+    MMRM : Uses the outcomes of every visit.
+
+    References
+    ----------
+    Vickers AJ, Altman DG (2001). Analysing controlled trials with baseline and follow up
+    measurements. BMJ 323, 1123-1124.
+
     Examples
     --------
     >>> import pandas as pd

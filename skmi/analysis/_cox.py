@@ -14,14 +14,13 @@ from skmi.analysis._base import Fits, SurvivalAnalysis, kept_terms, warn_penaliz
 from skmi.analysis._curves import BaselineHazard, concordance, read_grid, step_functions
 from skmi.exceptions import ConvergenceWarning
 from skmi.models._cox import CoxFit, PartialLikelihood, cox_df, fit_cox
-from skmi.models._risk_sets import RiskSets
 from skmi.pooling._estimates import Estimates
 from skmi.tables._columns import read_weights
 from skmi.tables._completed import Completed
 from skmi.tables._design import Design
 from skmi.tables._frames import check_row_order, read_frame, some
 from skmi.tables._grouping import Grouping
-from skmi.tables._survival import read_survival
+from skmi.tables._survival import read_survival, survival_columns
 
 
 class Cox(SurvivalAnalysis):
@@ -58,6 +57,18 @@ class Cox(SurvivalAnalysis):
         Terms left out because they are constant or repeat earlier ones.
     unique_times_ : ndarray
         The times at which curves are predicted.
+
+    See Also
+    --------
+    skmi.NelsonAalenCovariateImputer : Fills this model's covariates.
+    KaplanMeier : Estimates survival without a model.
+
+    References
+    ----------
+    Cox DR (1972). Regression models and life-tables. Journal of the Royal Statistical Society B 34,
+    187-220.
+
+    Therneau TM, Grambsch PM (2000). Modeling Survival Data: Extending the Cox Model. Springer.
 
     Examples
     --------
@@ -120,13 +131,14 @@ class Cox(SurvivalAnalysis):
     def _fit_tables(self, tables: Completed, sample_weight: Any = None) -> Fits:
         check_option("ties", self.ties, ("efron", "breslow"))
         strata = as_list(self.strata)
-        sets = RiskSets(*tables.survival(self.time, self.event), tables.strata(strata))
+        sets = tables.survival(self).risk_sets(tables.strata(strata))
         design = self._learn_design(tables)
         terms = sets.sort(design.stack(tables))
         weights = sets.sort(read_weights(sample_weight, len(tables.frame))[None])
         ridge = design.penalties(self.alpha)
         fit = fit_cox(terms, PartialLikelihood(sets, weights, self.ties), ridge)
-        kept = _check_fit(fit, design)
+        names = _check_fit(fit, design)
+        kept = ~fit.aliased[0]
         df = cox_df((sets.event * weights).sum(axis=1, keepdims=True), int(kept.sum()))
         estimates = Estimates(design.terms, fit.coef, fit.covariance, df)
         levels = {name: tables.groups(name, "strata").values for name in strata}
@@ -136,19 +148,18 @@ class Cox(SurvivalAnalysis):
             baseline = BaselineHazard.fit(sets.table(k), score, weights[k % len(weights)])
             return {
                 "log_likelihood_": float(fit.log_likelihood[k]),
-                "dropped_terms_": [t for t, keep in zip(design.terms, kept) if not keep],
+                "dropped_terms_": [term for term in design.terms if term not in names],
                 "_design": design,
                 "_kept": kept,
                 "_strata": Grouping("strata", levels, np.array(sorted(baseline.steps))),
                 "_baseline": baseline,
             }
 
-        names = [term for term, keep in zip(design.terms, kept) if keep]
         return Fits(estimates if kept.all() else estimates.take(names), attributes)
 
     def _learn_design(self, tables: Completed) -> Design:
         names = None if self.covariates is None else as_list(self.covariates)
-        outcome = [name for name in (self.time, self.event) if name is not None]
+        outcome = survival_columns(self)
         if used := [name for name in outcome if name in (names or [])]:
             raise ValueError(f"covariates includes the outcome, {some(used)}. Leave it out.")
         design = Design.learn(tables, names, [*as_list(self.strata), *outcome])
@@ -243,7 +254,7 @@ class Cox(SurvivalAnalysis):
         -------
         float
         """
-        outcome = read_survival(read_frame(X)[0], y, self.time, self.event)
+        outcome = read_survival(read_frame(X)[0], y, self)
         return concordance(outcome, self.predict(X), sample_weight)
 
     def _read(self, X: Any, *also_needed: Any) -> pd.DataFrame:
@@ -252,14 +263,14 @@ class Cox(SurvivalAnalysis):
         return self._header.read(X, "Cox", unused)[0]
 
 
-def _check_fit(fit: CoxFit, design: Design) -> Bools:
-    """Warn of terms that could not be estimated, and return which are kept."""
+def _check_fit(fit: CoxFit, design: Design) -> list[str]:
+    """Warn of terms that could not be estimated, and return the others."""
     terms, dropped = np.array(design.terms), fit.aliased.any(axis=0)
     if dropped.all():
         raise ValueError(
             f"No term can be estimated: {some(terms)} are constant. Add one that varies."
         )
-    kept_terms(design.terms, ~fit.aliased, "Cox", "Leave them out, or set alpha above 0.")
+    kept = kept_terms(design.terms, ~fit.aliased, "Cox", "Leave them out, or set alpha above 0.")
     if fit.infinite.any() or not fit.converged.all():
         suspects = terms[fit.infinite.any(axis=0)] if fit.infinite.any() else terms
         warn(
@@ -267,4 +278,4 @@ def _check_fit(fit: CoxFit, design: Design) -> Bools:
             "a level has no events. Merge levels, or set alpha above 0.",
             ConvergenceWarning,
         )
-    return ~fit.aliased[0]
+    return kept

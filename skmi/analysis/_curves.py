@@ -8,6 +8,7 @@ import pandas as pd
 
 from skmi._limits import check_memory
 from skmi._parameters import as_list
+from skmi._stored import stored
 from skmi._typing import Floats, Ints
 from skmi._warnings import warn
 from skmi.models._nelson_aalen import cumulative_hazard
@@ -17,6 +18,7 @@ from skmi.tables._frames import some
 from skmi.tables._survival import Survival, past_rounding, read_times
 
 
+@stored("baseline hazard")
 @dataclass(frozen=True)
 class BaselineHazard:
     """Breslow's estimate for a subject whose score is ``centre``: by stratum, times and values."""

@@ -11,7 +11,6 @@ from skmi._parameters import as_list
 from skmi._typing import Floats
 from skmi.analysis._base import Fits, SurvivalAnalysis
 from skmi.models._kaplan_meier import kaplan_meier
-from skmi.models._risk_sets import RiskSets
 from skmi.pooling._estimates import Estimates
 from skmi.pooling._survival_scale import CurvePoints
 from skmi.tables._completed import Completed
@@ -47,6 +46,15 @@ class KaplanMeier(SurvivalAnalysis):
         Infinite.
     n_remaining_ : ndarray of shape (n_terms,)
         How many of the group are still followed after that time.
+
+    See Also
+    --------
+    LogRank : Tests whether the curves differ.
+
+    References
+    ----------
+    Kaplan EL, Meier P (1958). Nonparametric estimation from incomplete observations. Journal of the
+    American Statistical Association 53, 457-481.
 
     Examples
     --------
@@ -88,7 +96,7 @@ class KaplanMeier(SurvivalAnalysis):
         check_memory(
             4 * tables.m * size**2, f"The covariance of {size:,} terms", "Use fewer times."
         )
-        sets = RiskSets(*tables.survival(self.time, self.event))
+        sets = tables.survival(self).risk_sets()
         codes, reach = sets.sort(groups.codes), past_rounding(grid, sets.time)
         curves = [kaplan_meier(sets, codes == code, reach) for code in range(len(groups.values))]
         survival, greenwood, remaining = (np.concatenate(part, axis=1) for part in zip(*curves))

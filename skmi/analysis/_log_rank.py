@@ -11,7 +11,6 @@ from skmi._typing import Floats
 from skmi.analysis._base import Fits, SurvivalAnalysis
 from skmi.models._linalg import diagonal
 from skmi.models._log_rank import log_rank
-from skmi.models._risk_sets import RiskSets
 from skmi.pooling._estimates import Estimates
 from skmi.tables._completed import Completed
 from skmi.tables._frames import some
@@ -52,6 +51,19 @@ class LogRank(SurvivalAnalysis):
     statistic_, p_value_ : float
         The chi-squared test that all arms are alike, on this one table.
 
+    See Also
+    --------
+    Cox : Estimates the hazard ratio.
+    KaplanMeier : Estimates each arm's curve.
+
+    References
+    ----------
+    Harrington DP, Fleming TR (1982). A class of rank test procedures for censored survival data.
+    Biometrika 69, 553-566.
+
+    Hsu CH, Taylor JMG (2009). Nonparametric comparison of two survival functions with dependent
+    censoring via nonparametric multiple imputation. Statistics in Medicine 28, 462-475.
+
     Examples
     --------
     >>> from sksurv.datasets import load_veterans_lung_cancer
@@ -83,7 +95,7 @@ class LogRank(SurvivalAnalysis):
         arms = tables.groups(self.arm, "arm")
         compared = self._compared(arms)
         strata = tables.strata(as_list(self.strata))
-        sets = RiskSets(*tables.survival(self.time, self.event), strata)
+        sets = tables.survival(self).risk_sets(strata)
         members = sets.sort(arms.codes)[:, None] == np.arange(len(arms.values))[:, None]
         observed, expected, covariance = log_rank(sets, members.astype(float), self.rho)
         self._check_overlap(arms, covariance)

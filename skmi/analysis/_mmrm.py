@@ -68,6 +68,16 @@ class MMRM(Analysis):
     dropped_terms_ : list of str
         Covariates left out because they are constant or repeat earlier terms.
 
+    See Also
+    --------
+    ANCOVA : Compares arms at one visit.
+
+    References
+    ----------
+    Mallinckrodt CH, Lane PW, Schnell D, Peng Y, Mancuso JP (2008). Recommendations for the primary
+    analysis of continuous endpoints in longitudinal clinical trials. Drug Information Journal 42,
+    303-319.
+
     Examples
     --------
     >>> import pandas as pd

@@ -1,5 +1,6 @@
 """Simulate missing data, and score methods against the truth."""
 
+from skmi._stored import publish
 from skmi.evaluation._amputer import Amputer
 from skmi.evaluation._distances import distances
 from skmi.evaluation._dropout import DropoutAmputer
@@ -19,3 +20,5 @@ __all__ = [
     "evaluate",
     "missing_patterns",
 ]
+
+publish(globals())

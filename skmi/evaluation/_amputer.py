@@ -34,6 +34,15 @@ class Amputer(BaseAmputer):
     strength : float, default=1
         The log odds ratio per standard deviation. If positive, high values raise the risk.
 
+    See Also
+    --------
+    PatternAmputer : Copies the patterns of a real table.
+    DropoutAmputer : Deletes all later visits.
+
+    References
+    ----------
+    Rubin DB (1976). Inference and missing data. Biometrika 63, 581-592.
+
     Examples
     --------
     >>> from sksurv.datasets import load_whas500

@@ -34,6 +34,16 @@ class DropoutAmputer(BaseAmputer):
     by : column name or list of them, optional
         Rank within these groups, such as arms or stacked replicates.
 
+    See Also
+    --------
+    Amputer : Deletes single cells.
+    distances : Measures how far fills lie from the deleted values.
+
+    References
+    ----------
+    Schenkenberg van Mierop M (2015). Development and testing of a computer program for imputation
+    in longitudinal clinical trials. Bachelor thesis 2015:3, Department of Statistics.
+
     Examples
     --------
     >>> import numpy as np

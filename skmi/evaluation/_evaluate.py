@@ -97,7 +97,7 @@ def evaluate(
     >>> from skmi.evaluation import evaluate
     >>> def simulate(rng):
     ...     x = rng.normal(size=200)
-    ...     y = pd.DataFrame({"event": True, "time": rng.exponential(np.exp(-0.5 * x))})
+    ...     y = pd.DataFrame({"event": True, "time": rng.exponential(np.exp(-0.3 * x))})
     ...     return pd.DataFrame({"x": np.where(rng.random(200) < 0.4, np.nan, x)}), y
     >>> methods = {
     ...     "with outcome": NelsonAalenCovariateImputer(),
@@ -105,9 +105,9 @@ def evaluate(
     ...     "complete cases": lambda data: Cox().fit(*data.complete_cases()),
     ... }
     >>> result = evaluate(
-    ...     methods, simulate, analysis=Cox(), truth={"x": 0.5}, n_replicates=20, random_state=0
+    ...     methods, simulate, analysis=Cox(), truth={"x": 0.3}, n_replicates=20, random_state=0
     ... )
-    >>> (result.summary()["bias"] < -0.1).tolist()
+    >>> (result.summary()["bias"] < -0.06).tolist()
     [False, True, False]
     """
     check_count("n_replicates", n_replicates)

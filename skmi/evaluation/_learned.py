@@ -50,6 +50,17 @@ class PatternAmputer(BaseAmputer):
     coef_ : pandas.DataFrame
         By pattern and term, the log odds of having that pattern rather than a later one.
 
+    See Also
+    --------
+    Amputer : Deletes cells by a stated mechanism.
+    missing_patterns : Tabulates a table's patterns.
+
+    References
+    ----------
+    Li F, Baccini M, Mealli F, Zell ER, Frangakis CE, Rubin DB (2014). Multiple imputation by
+    ordered monotone blocks with application to the Anthrax Vaccine Research Program. Journal of
+    Computational and Graphical Statistics 23, 877-892.
+
     Examples
     --------
     >>> from sksurv.datasets import load_flchain

@@ -13,7 +13,7 @@ from skmi._typing import Ints
 from skmi.evaluation._patterns import find_missing
 from skmi.tables._frames import get_column, read_frame
 from skmi.tables._labels import read_subject_ids
-from skmi.tables._subjects import rows_of_subjects
+from skmi.tables._subjects import RowsBySubject
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,15 @@ class Replicate:
         The outcome before deletion or censoring; by default ``y``.
     random_state : int, optional
         A seed for methods that need one. ``evaluate`` sets it.
+
+    See Also
+    --------
+    evaluate : Hands each replicate to the methods.
+
+    References
+    ----------
+    Morris TP, White IR, Crowther MJ (2019). Using simulation studies to evaluate statistical
+    methods. Statistics in Medicine 38, 2074-2102.
 
     Examples
     --------
@@ -95,13 +104,13 @@ class Population:
         codes: Ints = np.arange(len(self._frame))
         if subject is not None:
             codes = read_subject_ids(get_column(self._frame, subject, "subject"), "subject").codes
-        self._codes = codes
+        self._rows = RowsBySubject(codes)
 
     def __call__(self, rng: np.random.Generator) -> Replicate:
         if self._size is None:
             return Replicate(self._X, self._y)
-        taken = rng.integers(self._codes.max() + 1, size=self._size)
-        rows, ids = rows_of_subjects(self._codes, taken)
+        taken = rng.integers(len(self._rows.sizes), size=self._size)
+        rows, ids = self._rows.take(taken)
         frame = self._frame.take(rows).reset_index(drop=True)
         if self._subject is not None:
             frame[self._subject] = ids  # A subject taken twice is two subjects.

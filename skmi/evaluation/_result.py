@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from skmi._stored import Stored
+
 Measure = tuple[float, float]
 
 
-class Evaluation:
+class Evaluation(Stored):
     """Each method's result on each replicate, and how well the methods did.
 
     Returned by ``evaluate``; it is not meant to be constructed directly.
@@ -22,6 +24,15 @@ class Evaluation:
         The true value of each term.
     level : float
         The intervals' confidence level.
+
+    See Also
+    --------
+    evaluate : Runs the simulation.
+
+    References
+    ----------
+    Morris TP, White IR, Crowther MJ (2019). Using simulation studies to evaluate statistical
+    methods. Statistics in Medicine 38, 2074-2102.
 
     Examples
     --------

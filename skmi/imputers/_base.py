@@ -17,7 +17,7 @@ from skmi._random import Streams, read_seed
 from skmi._stored import StoredEstimator
 from skmi._typing import Floats, Seed
 from skmi._warnings import warnings_once
-from skmi.tables._completed import Cells, Completed
+from skmi.tables._completed import Completed, Patch
 from skmi.tables._frames import Header
 
 
@@ -34,18 +34,18 @@ class Sampler(Protocol):
 
 @dataclass(frozen=True)
 class Job:
-    """A table, the cells to fill in it, and the sampler whose values follow their order."""
+    """A table, the patches to fill in it, and the sampler whose values follow their order."""
 
     tables: Completed
-    cells: Sequence[Cells]
+    patches: Sequence[Patch]
     sampler: Sampler
 
     def run(self, m: int, seed: int, runner: Runner) -> tuple[Completed, list[Any]]:
-        total = sum(len(part.rows) for part in self.cells)
+        total = sum(len(part.rows) for part in self.patches)
         check_memory(2 * m * total, f"{m:,} imputations of {total:,} cells", "Lower n_imputations.")
         parts = runner.map("impute", _draw, chunks(m, self.sampler.size), self.sampler, seed)
         values, reports = zip(*parts)
-        return self.tables.filled(self.cells, np.concatenate(values)), list(reports)
+        return self.tables.filled(self.patches, np.concatenate(values)), list(reports)
 
 
 def _draw(imputations: range, sampler: Sampler, seed: int) -> tuple[Floats, Any]:

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from skmi._parameters import as_list, check_number
+from skmi._stored import stored
 from skmi._typing import Bools, Floats, Ints, Seed
 from skmi.imputers._event_times._imputer import EventTimeImputer
-from skmi.imputers._event_times._sampler import Report, Subjects
+from skmi.imputers._event_times._sampler import Subjects, WorkingReport
 from skmi.models._cox import PartialLikelihood, fit_cox, standardized_ridge
 from skmi.models._linalg import predict
 from skmi.models._nelson_aalen import first_passage
-from skmi.models._risk_sets import RiskSets, gather
+from skmi.models._risk_sets import gather
 from skmi.tables._columns import read_numbers
 from skmi.tables._completed import Completed
 from skmi.tables._frames import get_column
@@ -23,6 +24,7 @@ from skmi.tables._grouping import Grouping
 from skmi.tables._survival import Survival
 
 
+@stored("gamma subjects")
 @dataclass(frozen=True)
 class GammaSubjects(Subjects):
     """With each one's step in log hazard at censoring; NaN where it is not to be imputed."""
@@ -30,6 +32,7 @@ class GammaSubjects(Subjects):
     gamma: Floats
 
 
+@stored("gamma method")
 @dataclass(frozen=True)
 class GammaMethod:
     """Draws from a Cox model of a bootstrap sample, whose strata are the subjects' groups."""
@@ -40,7 +43,7 @@ class GammaMethod:
     extrapolates: ClassVar[bool] = True
 
     def draw(
-        self, weights: Floats, subjects: Any, rows: Ints, exponential: Floats, report: Report
+        self, weights: Floats, subjects: Any, rows: Ints, exponential: Floats, report: WorkingReport
     ) -> tuple[Ints, Bools]:
         coef, top, sample, steps = self._fit(weights, report)
         log_risk = coef @ subjects.terms[:, rows] - top + subjects.gamma[rows]
@@ -53,13 +56,13 @@ class GammaMethod:
             donor[k] = np.where(at < 0, -1, taken[at])
         return donor, event
 
-    def _fit(self, weights: Floats, report: Report) -> tuple[Floats, Floats, Ints, Floats]:
+    def _fit(self, weights: Floats, report: WorkingReport) -> tuple[Floats, Floats, Ints, Floats]:
         """Return coefficients, top scores, and each sorted sample with its hazard at that score."""
         donors, (m, n) = self.donors, weights.shape
         # Rows are repeated rather than weighted, so that Efron's rule sees a row's copies as ties.
         sample = np.tile(np.arange(n), m).repeat(weights.astype(np.intp).ravel()).reshape(m, n)
         strata = donors.group[sample] if donors.group.any() else None
-        sets = RiskSets(donors.time[sample], donors.event[sample], strata)
+        sets = donors.follow_up.take(sample).risk_sets(strata)
         sample, likelihood = sets.sort(sample), PartialLikelihood(sets)
         design = gather(donors.terms[None], sample)
         coef: Floats = np.zeros((m, 0))
@@ -120,6 +123,17 @@ class GammaImputer(EventTimeImputer):
     dropped_terms_ : list of str
         Terms that were constant or collinear in some bootstrap sample, and left out of its model.
 
+    See Also
+    --------
+    RiskScoreKMImputer : Assumes that covariates explain the censoring.
+    tipping_point : Finds the gamma at which a conclusion changes.
+
+    References
+    ----------
+    Jackson D, White IR, Seaman S, Evans H, Baisley K, Carpenter J (2014). Relaxing the independent
+    censoring assumption in the Cox proportional hazards model using multiple imputation. Statistics
+    in Medicine 33, 4681-4694.
+
     Examples
     --------
     >>> from sksurv.datasets import load_whas500
@@ -163,14 +177,17 @@ class GammaImputer(EventTimeImputer):
 
     def _learn_method(self, tables: Completed, outcome: Survival) -> GammaMethod:
         strata = as_list(self.strata)
-        self._grouping = Grouping.learn(tables.frame, strata, "strata")
+        self._grouping, group = Grouping.learn(tables.frame, strata, "strata")
         self._design = self._learn_design(tables, self.covariates, "covariates", strata)
         self._term_names = self._design.terms
-        donors = self._read_subjects(tables.frame, outcome)
+        donors = self._encode(tables.frame, outcome, group)
         return GammaMethod(donors, self._design.penalties(self.alpha))
 
     def _read_subjects(self, frame: pd.DataFrame, outcome: Survival) -> GammaSubjects:
-        group, terms = self._grouping.codes(frame), self._design.encode(frame)
+        return self._encode(frame, outcome, self._grouping.codes(frame))
+
+    def _encode(self, frame: pd.DataFrame, outcome: Survival, group: Ints) -> GammaSubjects:
+        terms = self._design.encode(frame)
         return GammaSubjects(outcome.time.copy(), outcome.event, group, terms, self._gammas(frame))
 
     def _gammas(self, frame: pd.DataFrame) -> Floats:

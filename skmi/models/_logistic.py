@@ -4,11 +4,12 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.special import log_softmax
 
 from skmi._random import Streams
-from skmi._typing import Floats
+from skmi._typing import Floats, Ints
 from skmi.models._linalg import gram, predict, project
-from skmi.models._newton import Maximum, Objective, maximize_apart, penalized
+from skmi.models._newton import Maximum, Objective, maximize, maximize_apart, penalized
 
 # Linear predictors per block, so that candidates are scored in cache.
 _BLOCK_CELLS = 2**17
@@ -55,6 +56,42 @@ def log_likelihood(design: Floats, target: Floats, weights: Floats | None = None
         return value, project(design, successes - success), gram(design, success * failure)
 
     return evaluate
+
+
+def fit_multinomial(
+    design: Floats,
+    level: Ints,
+    ridge: Floats,
+    weights: Floats | None,
+    start: Floats | None,
+    tolerance: float,
+) -> Maximum:
+    """Fit each level of 1, 2, ... against level 0; their coefficients follow one another.
+
+    ``level`` is ``(m, n)`` or ``(1, n)``, and holds each level at least once.
+    """
+    (m, p, n), k = design.shape, int(level.max())
+    hit = level[:, None] == np.arange(k + 1)[:, None]
+    w = np.ones((1, n)) if weights is None else weights
+
+    def evaluate(coef: Floats) -> tuple[Floats, Floats, Floats]:
+        logs = multinomial_log_chances(design, coef)
+        chance = np.exp(logs[:, 1:])
+        gradient = ((hit[:, 1:] - chance) * w[:, None]) @ design.mT
+        information = -gram((chance[:, :, None] * design[:, None]).reshape(m, k * p, n), w)
+        for own in range(k):
+            block = slice(own * p, (own + 1) * p)
+            information[:, block, block] += gram(design, w * chance[:, own])
+        return np.vecdot(w, (hit * logs).sum(axis=1)), gradient.reshape(m, -1), information
+
+    start = np.zeros((m, k * p)) if start is None else start
+    return maximize(penalized(evaluate, np.tile(ridge, k)), start, tolerance)
+
+
+def multinomial_log_chances(design: Floats, coef: Floats) -> Floats:
+    """Return ``(m, levels, n)``."""
+    logits = coef.reshape(len(coef), -1, design.shape[1]) @ design
+    return log_softmax(np.pad(logits, ((0, 0), (1, 0), (0, 0))), axis=1)
 
 
 def resample_posterior(

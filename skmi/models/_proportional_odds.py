@@ -9,7 +9,12 @@ from skmi.models._newton import Maximum, Objective, maximize, penalized
 
 
 def fit_proportional_odds(
-    design: Floats, level: Ints, ridge: Floats, start: Floats | None, tolerance: float
+    design: Floats,
+    level: Ints,
+    ridge: Floats,
+    start: Floats | None,
+    tolerance: float,
+    weights: Floats | None = None,
 ) -> Maximum:
     """Fit the slopes, then the cut points, as one coefficient vector.
 
@@ -19,7 +24,9 @@ def fit_proportional_odds(
     cuts = logit(np.cumsum(np.bincount(level))[:-1] / len(level))
     if start is None:
         start = np.tile(np.r_[np.zeros(design.shape[1]), cuts], (len(design), 1))
-    objective = penalized(_log_likelihood(design, level), np.r_[ridge, np.zeros(len(cuts))])
+    objective = penalized(
+        _log_likelihood(design, level, weights), np.r_[ridge, np.zeros(len(cuts))]
+    )
     return maximize(objective, start, tolerance)
 
 
@@ -30,7 +37,8 @@ def level_probabilities(design: Floats, coef: Floats) -> Floats:
     return np.diff(below, axis=1, prepend=0.0, append=1.0)
 
 
-def _log_likelihood(design: Floats, level: Ints) -> Objective:
+def _log_likelihood(design: Floats, level: Ints, weights: Floats | None) -> Objective:
+    w = np.ones((1, len(level))) if weights is None else weights
     p, cuts = design.shape[1], np.arange(level.max())[:, None]
     # Each row's level lies between two cut points; these are the derivatives of the two margins.
     upper, lower = (
@@ -45,8 +53,8 @@ def _log_likelihood(design: Floats, level: Ints) -> Objective:
         chance = high - low
         up, down = high * (1 - high) / chance, low * (1 - low) / chance
         score = upper * up[:, None] - lower * down[:, None]
-        curvature = gram(upper, up * (1 - 2 * high)) - gram(lower, down * (1 - 2 * low))
-        gradient = project(upper, up) - project(lower, down)
-        return np.log(chance).sum(axis=1), gradient, gram(score) - curvature
+        curvature = gram(upper, w * up * (1 - 2 * high)) - gram(lower, w * down * (1 - 2 * low))
+        gradient = project(upper, w * up) - project(lower, w * down)
+        return (w * np.log(chance)).sum(axis=1), gradient, gram(score, weights) - curvature
 
     return evaluate

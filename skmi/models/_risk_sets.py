@@ -1,11 +1,30 @@
 """Survival data sorted once, so that sums over risk sets are cumulative sums."""
 
 from copy import copy
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from skmi._typing import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """Survival outcomes: ``(m, n)`` arrays, or ``(1, n)`` where all tables share them."""
+
+    time: Floats
+    event: Bools
+
+    def take(self, rows: Ints) -> "FollowUp":
+        """Select the same rows of every table, or ``(m, k)`` rows: a sample for each."""
+        return FollowUp(
+            *(gather(values, np.atleast_2d(rows)) for values in (self.time, self.event))
+        )
+
+    def risk_sets(self, strata: Ints | None = None) -> "RiskSets":
+        """The one way from an outcome to its risk sets."""
+        return RiskSets(self.time, self.event, strata)
 
 
 class RiskSets:

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from skmi._parallel import Runner
+from skmi._stored import Stored
 from skmi.multiple._fitting import analyse
 from skmi.pooling._result import PooledResult
 from skmi.pooling._rubin import pool_estimates
@@ -30,7 +31,7 @@ class _OnDemand(Sequence[Any]):
         return self._build(k % self._length)
 
 
-class Draws(Sequence[Any]):
+class Draws(Stored, Sequence[Any]):
     """m completed tables, each built on demand from the original and the filled cells.
 
     Get one from ``MultipleImputer.draws_``, ``MultipleImputer.draw`` or ``Draws.from_long``.
@@ -40,6 +41,14 @@ class Draws(Sequence[Any]):
     ----------
     outcomes : sequence
         ``outcomes[k]`` is the ``y`` of table k, completed where event times were imputed.
+
+    See Also
+    --------
+    MultipleImputer : Makes the draws.
+
+    References
+    ----------
+    Rubin DB (1987). Multiple Imputation for Nonresponse in Surveys. Wiley.
 
     Examples
     --------

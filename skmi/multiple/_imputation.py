@@ -11,6 +11,7 @@ from sklearn.base import clone
 
 from skmi._parallel import Runner
 from skmi._random import derive_seed, random_states, read_seed, seeded
+from skmi._stored import stored
 from skmi._typing import Seed
 from skmi.imputers._base import BaseImputer
 from skmi.multiple._bookkeeping import Hidden, hidden_columns, past_table, past_tables
@@ -33,6 +34,7 @@ class _Difference:
     y: Changes | None
 
 
+@stored("fitted imputation")
 @dataclass(frozen=True)
 class FittedImputation:
     """A leading skmi imputer, fitted once for all m tables; then other steps, fitted to each."""

@@ -69,6 +69,15 @@ class MultipleImputer(PredictionMixin, CallbackSupportMixin, MetaEstimatorMixin,
     unique_times_ : ndarray
         The grid of a survival model's predicted curves.
 
+    See Also
+    --------
+    Draws : The completed tables.
+    PooledResult : What ``pool`` returns.
+
+    References
+    ----------
+    Rubin DB (1987). Multiple Imputation for Nonresponse in Surveys. Wiley.
+
     Examples
     --------
     >>> from sksurv.datasets import load_flchain

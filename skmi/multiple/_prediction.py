@@ -193,9 +193,8 @@ class PredictionMixin:
             metric = accuracy_score if own is ClassifierMixin.score else r2_score
             return float(metric(y, self.predict(X), sample_weight=sample_weight))
         if isinstance(model, Cox) or own.__module__ == "sksurv.base":
-            names = (model.time, model.event) if isinstance(model, Cox) else ()
             risk = self.predict(X) * (1 if self._predict_risk_score else -1)
-            return concordance(read_survival(read_frame(X)[0], y, *names), risk, sample_weight)
+            return concordance(read_survival(read_frame(X)[0], y, model), risk, sample_weight)
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
         return float(np.mean([m.score(table, y, **weights) for m, table in self._pairs(X)]))
 

@@ -23,7 +23,7 @@ from skmi.multiple._pipelines import final_step, flatten
 from skmi.pooling._estimates import concatenate
 from skmi.tables._completed import Completed
 from skmi.tables._frames import some
-from skmi.tables._subjects import Subjects
+from skmi.tables._subjects import SamplingUnits
 from skmi.tables._trial import with_float_outcome
 
 # The numbers of some samples, to how often each takes each subject.
@@ -37,7 +37,7 @@ class Refits:
     imputer: Any
     analysis: Any
     tables: Completed
-    subjects: Subjects
+    subjects: SamplingUnits
     means: ConditionalMeans | None
 
     @classmethod
@@ -56,7 +56,7 @@ class Refits:
         strata = _setting(owners, "arm", "by") if strata is None else strata
         ids = dict.fromkeys(getattr(owner, "subject", None) for owner in owners)
         nested = [name for name in ids if name != subject and name in tables.frame.columns]
-        subjects = Subjects.read(tables, subject, as_list(strata), nested)
+        subjects = SamplingUnits.read(tables, subject, as_list(strata), nested)
         return cls(imputer, analysis, tables, subjects, means)
 
     def original(self, m: int, seed: int) -> pd.DataFrame:

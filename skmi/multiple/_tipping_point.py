@@ -10,6 +10,7 @@ from sklearn.base import clone
 
 from skmi._limits import MAX_IMPUTATIONS
 from skmi._parameters import as_list, check_level, check_number
+from skmi._stored import Stored
 from skmi._typing import Seed
 from skmi._warnings import warn, warnings_once
 from skmi.analysis._base import Analysis
@@ -30,7 +31,7 @@ from skmi.tables._trial import with_float_outcome
 _ARM_NAME = re.compile(r"(C\()?(arm|treat|trt|therapy|group)", re.IGNORECASE)
 
 
-class TippingPoint:
+class TippingPoint(Stored):
     """One term's pooled results over a grid of assumptions.
 
     Returned by ``tipping_point``; it is not meant to be constructed directly.
@@ -45,6 +46,16 @@ class TippingPoint:
         The term that is tested against zero.
     level : float
         The intervals' confidence level.
+
+    See Also
+    --------
+    tipping_point : Runs the analysis.
+    skmi.plot.tipping_point : Draws it.
+
+    References
+    ----------
+    Yan X, Lee S, Li N (2009). Missing data handling methods in medical device clinical trials.
+    Journal of Biopharmaceutical Statistics 19, 1085-1098.
 
     Examples
     --------

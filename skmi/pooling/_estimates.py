@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmi._stored import stored
 from skmi._typing import Floats
 from skmi.pooling._rules import ratio
 from skmi.pooling._survival_scale import CurvePoints
 from skmi.tables._frames import some
 
 
+@stored("estimates")
 @dataclass(frozen=True)
 class Estimates:
     """``coef`` is ``(m, p)`` and ``covariance`` ``(m, p, p)``; ``df`` broadcasts to ``(m, p)``.

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from skmi._parameters import as_list, check_level, check_number
+from skmi._stored import Stored
 from skmi._typing import Floats
 from skmi.pooling import _rules, _tests
 from skmi.pooling._estimates import Estimates
@@ -23,7 +24,7 @@ from skmi.pooling._tests import HypothesisTest
 from skmi.tables._frames import some
 
 
-class PooledResult:
+class PooledResult(Stored):
     """Estimates with their total variance, and tests on them.
 
     Returned by ``MultipleImputer.pool``, ``Draws.pool`` and ``skmi.pooling.rubin``; it is not
@@ -39,6 +40,18 @@ class PooledResult:
         Their total covariance. It is NaN off the diagonal if only variances were pooled.
     n_imputations : int
         How many analyses were pooled.
+
+    See Also
+    --------
+    rubin : Pools estimates from anywhere.
+    skmi.MultipleImputer.pool : Fits an analysis to each table, and pools it.
+
+    References
+    ----------
+    Rubin DB (1987). Multiple Imputation for Nonresponse in Surveys. Wiley.
+
+    Barnard J, Rubin DB (1999). Small-sample degrees of freedom with multiple imputation. Biometrika
+    86, 948-955.
 
     Examples
     --------

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmi._stored import stored
 from skmi._typing import Bools, Floats, Ints
 
 
+@stored("curve points")
 @dataclass(frozen=True)
 class CurvePoints:
     """Marks estimates as survival probabilities, and gives the group and time of each."""

@@ -24,6 +24,17 @@ class HypothesisTest:
     p_value : float
         Two-sided for t.
 
+    See Also
+    --------
+    PooledResult.wald_test : Tests several terms at once.
+    chi2 : Combines chi-squared statistics.
+
+    References
+    ----------
+    Li KH, Raghunathan TE, Rubin DB (1991). Large-sample significance levels from multiply imputed
+    data using moment-based statistics and an F reference distribution. Journal of the American
+    Statistical Association 86, 1065-1073.
+
     Examples
     --------
     >>> from skmi.pooling import chi2

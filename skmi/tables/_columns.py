@@ -1,6 +1,6 @@
 """One column as floats and back, whatever its dtype."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from skmi._stored import stored
 from skmi._typing import Floats, Ints
 from skmi.tables._frames import rows_of, some
 from skmi.tables._labels import factorize, recode
@@ -32,6 +33,7 @@ _OBJECT_FORMS = {
 _DTYPE_FORMS = {**dict.fromkeys("iuf", "number"), "b": "flag", "M": "date", "m": "duration"}
 
 
+@stored("column")
 @dataclass(frozen=True)
 class Column:
     """How a column is encoded, with NaN for missing.
@@ -151,6 +153,22 @@ class Column:
         if self.form == "date" and own.form in ("levels", "text"):
             own = _text_dates(series.astype(object), factorize(series)[1])
         return replace(own, ticks=min(filter(None, (own.ticks, self.ticks)), default=0))
+
+
+def decode_rows(columns: Sequence[Column], values: Any) -> pd.DataFrame:
+    """Turn each column's encoded values into a frame, for a user's rule or function."""
+    decoded = {}
+    for column, own in zip(columns, values):
+        if column.dtype != np.float64:
+            dtype = nullable(column.dtype) if np.isnan(own).any() else column.dtype
+            own = replace(column, dtype=dtype).decode(own).reset_index(drop=True)
+        decoded[column.name] = own
+    return pd.DataFrame(decoded)
+
+
+def rough_completion(values: Floats) -> Floats:
+    """Fill ``(columns, rows)`` values from their neighbours, to try a user's function on."""
+    return pd.DataFrame(values.T).ffill().bfill().fillna(1.0).to_numpy(copy=True).T
 
 
 def nullable(dtype: Any) -> Any:

@@ -8,35 +8,31 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import _safe_indexing
 
-from skmi._typing import Bools, Floats, Ints
+from skmi._stored import stored
+from skmi._typing import Floats, Ints
+from skmi.models._risk_sets import FollowUp
 from skmi.tables._columns import Column, describe, read_numbers
 from skmi.tables._frames import Container, get_column, read_frame
-from skmi.tables._labels import Groups, read_flags, read_groups
+from skmi.tables._labels import Groups, combine, read_flags, read_groups
 from skmi.tables._survival import (
     check_outcome_rows,
     merge_near_ties,
     outcome_frame,
     outcome_like,
     read_survival,
+    survival_columns,
 )
 
 
-@dataclass(frozen=True)
-class Cells:
-    """Positions in one column that an imputer fills."""
-
-    column: Column
-    rows: Ints
-    in_y: bool = False
-
-
+@stored("patch")
 @dataclass(frozen=True)
 class Patch:
-    """The ``(m, rows)`` encoded values that fill some cells."""
+    """Some ``rows`` of a column of X or y and, once they are filled, their ``(m, rows)`` values."""
 
     column: Column
     rows: Ints
-    values: Floats
+    values: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    in_y: bool = False
 
     def apply(self, series: pd.Series, k: int) -> pd.Series:
         return self.column.fill(series, self.rows, self.values[k])
@@ -52,12 +48,13 @@ class Patch:
         position = np.full(n_rows, -1)
         position[self.rows] = np.arange(len(self.rows))
         kept = np.flatnonzero(position[rows] >= 0)
-        return Patch(self.column, kept, self.values[:, position[rows[kept]]])
+        return replace(self, rows=kept, values=self.values[:, position[rows[kept]]])
 
 
 Patches = Mapping[Hashable, Patch]
 
 
+@stored("completed")
 @dataclass(frozen=True)
 class Completed:
     """What imputers produce and analyses read. A plain table is the case m = 1, with no patches.
@@ -80,15 +77,15 @@ class Completed:
         check_outcome_rows(frame, y)
         return cls(frame, container, y)
 
-    def filled(self, cells: Sequence[Cells], values: Floats) -> "Completed":
-        """Fill cells with ``(m, total)`` values, laid out in the order of ``cells``."""
+    def filled(self, empty: Sequence[Patch], values: Floats) -> "Completed":
+        """Fill patches with ``(m, total)`` values, which are laid out in their order."""
         patches: dict[bool, dict[Hashable, Patch]] = {False: {}, True: {}}
         stop = 0
-        for part in cells:
-            start, stop = stop, stop + len(part.rows)
+        for patch in empty:
+            start, stop = stop, stop + len(patch.rows)
             if stop > start:
-                patch = Patch(part.column, part.rows, part.column.snap(values[:, start:stop]))
-                patches[part.in_y][part.column.name] = patch
+                own = patch.column.snap(values[:, start:stop])
+                patches[patch.in_y][patch.column.name] = replace(patch, values=own)
         return replace(self, m=len(values), patches=patches[False], y_patches=patches[True])
 
     def select(self, imputations: range) -> "Completed":
@@ -148,16 +145,14 @@ class Completed:
 
     def strata(self, names: Sequence[Hashable], parameter: str = "strata") -> Ints | None:
         """Code the combinations of some columns' values, alike in every table."""
-        codes = None
-        for name in names:
-            groups = self.groups(name, parameter)
-            codes = groups.codes if codes is None else codes * len(groups.values) + groups.codes
-        return codes
+        return combine([self.groups(name, parameter) for name in names]) if names else None
 
-    def survival(self, time: Any = None, event: Any = None) -> tuple[Floats, Bools]:
-        """Return times and events, from the columns named or else from ``y``."""
-        first = self.pandas_table(0) if {time, event} & set(self.patches) else self.frame
-        found = read_survival(first, self.outcome(0), time, event)
+    def survival(self, owner: Any = None) -> FollowUp:
+        """Return each table's outcome, from the columns that ``owner`` names or else from ``y``."""
+        imputed = not self.patches.keys().isdisjoint(survival_columns(owner))
+        found = read_survival(
+            self.pandas_table(0) if imputed else self.frame, self.outcome(0), owner
+        )
         patches = self.y_patches if found.in_y else self.patches
         times, events = found.time[None], found.event[None]
         if found.time_name in patches:
@@ -165,7 +160,7 @@ class Completed:
         if found.event_name in patches:
             patch = patches[found.event_name]
             events = _as_flags(patch).over(found.event.astype(float)) == 1
-        return times, events
+        return FollowUp(times, events)
 
 
 def _patched(frame: pd.DataFrame, patches: Patches, k: int) -> pd.DataFrame:

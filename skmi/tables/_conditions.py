@@ -1,7 +1,7 @@
 """Conditions on the rows of a table, as users write them."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,15 +22,27 @@ _COMPARISON = re.compile(
 )
 
 
-def holds(condition: Any, frame: pd.DataFrame, parameter: str) -> Bools:
-    """Say in which rows a function of the table, or an expression in its columns, is true."""
+def evaluate(rule: Any, frame: pd.DataFrame, parameter: str) -> Any:
+    """Apply a function of the table, or an expression in its columns, which may call ``np``."""
     try:
-        found = condition(frame) if callable(condition) else frame.eval(condition, engine="python")
+        if callable(rule):
+            return rule(frame)
+        return frame.eval(rule, engine="python", resolvers=[{} if "np" in frame else {"np": np}])
     except (KeyError, AttributeError, NameError, SyntaxError) as error:
         raise ValueError(
             f"{parameter} could not be evaluated ({type(error).__name__}: {error}). It can use "
             f"the columns {some(frame.columns, 20)}."
         ) from error
+
+
+def mentioned(rule: Any, names: Iterable[Hashable]) -> list[Hashable]:
+    """Return the columns that a rule may read: any at all, if it is a function."""
+    return [name for name in names if callable(rule) or str(name) in rule]
+
+
+def holds(condition: Any, frame: pd.DataFrame, parameter: str) -> Bools:
+    """Say in which rows a function of the table, or an expression in its columns, is true."""
+    found = evaluate(condition, frame, parameter)
     if np.shape(found) != (len(frame),) or not pd.api.types.is_bool_dtype(pd.Series(found)):
         raise ValueError(
             f"{parameter} must give True or False for each row, as a comparison of columns does."

@@ -9,16 +9,16 @@ import pandas as pd
 from sklearn.base import clone
 
 from skmi._typing import Floats
-from skmi.tables._columns import Column, read_numbers
+from skmi.tables._columns import Column, decode_rows, read_numbers, rough_completion
 from skmi.tables._frames import Container, read_frame
 
 
 @dataclass(frozen=True)
 class DerivedTerms:
-    """Calls ``function`` on encoded rows, handed over as the kind of table that the user gave."""
+    """An effect of all the columns: ``function`` gets them as the kind of table the user gave."""
 
     function: Any
-    columns: Sequence[Column]
+    columns: tuple[Column, ...]
     container: Container
     names: Sequence[Hashable]
 
@@ -26,10 +26,10 @@ class DerivedTerms:
     def learn(
         cls, source: Any, columns: Sequence[Column], container: Container, values: Floats
     ) -> "DerivedTerms":
-        """Fit a transformer to complete ``(columns, rows)`` values, and see what it adds."""
+        """Fit a transformer to ``(columns, rows)`` values, and see what it adds."""
         if not hasattr(source, "transform") and not callable(source):
             raise TypeError(f"derived_terms must be a function or a transformer; got {source!r}.")
-        table = _decode(columns, values)
+        table = decode_rows(columns, rough_completion(values))
         function = source
         if hasattr(source, "transform"):
             function = clone(source).fit(container.wrap(table)).transform
@@ -41,18 +41,20 @@ class DerivedTerms:
                     f"derived_terms gives missing values in {name!r} for observed covariates. "
                     "Return finite numbers for every row."
                 )
-        return cls(function, columns, container, added)
+        return cls(function, tuple(columns), container, added)
 
-    def __call__(self, values: Floats) -> Floats:
-        """Map ``(columns, rows)`` to ``(terms, rows)``; a term may be NaN for a wild proposal."""
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return tuple(map(str, self.names))
+
+    def encode(self, *values: Floats) -> Floats:
+        """A term may be NaN, for a wild candidate."""
+        cells = np.broadcast_arrays(*values)
+        rows = [column.snap(own.ravel()) for column, own in zip(self.columns, cells)]
         with np.errstate(all="ignore"):
-            out = _call(self.function, self.container, _decode(self.columns, values))
-        return out[self.names].to_numpy(dtype=float, na_value=np.nan).T
-
-
-def _decode(columns: Sequence[Column], values: Floats) -> pd.DataFrame:
-    decoded = (column.decode(column.snap(row)) for column, row in zip(columns, values))
-    return pd.DataFrame({c.name: s.reset_index(drop=True) for c, s in zip(columns, decoded)})
+            out = _call(self.function, self.container, decode_rows(self.columns, rows))
+        terms = out[self.names].to_numpy(dtype=float, na_value=np.nan).T
+        return terms.reshape(-1, *cells[0].shape).swapaxes(0, 1)
 
 
 def _call(function: Any, container: Container, table: pd.DataFrame) -> pd.DataFrame:

@@ -1,16 +1,24 @@
-"""Columns as the terms of a regression: numbers as they are, categories as indicators."""
+"""The one encoder of terms, for imputers and analyses alike.
 
-from collections.abc import Hashable, Mapping, Sequence
+A *term* has one coefficient. An *effect* is the terms that come from the same columns: a number's
+one, a category's indicators, or the products of two effects.
+"""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from skmi._limits import MAX_LEVELS
 from skmi._parameters import check_number
-from skmi._typing import Bools, Floats
+from skmi._stored import stored
+from skmi._typing import Floats, Ints
 from skmi._warnings import warn
+from skmi.models._scale import Scale
 from skmi.tables._columns import Column
 from skmi.tables._completed import Completed
 from skmi.tables._exports import check_covariate
@@ -19,14 +27,64 @@ from skmi.tables._kinds import carried_columns
 from skmi.tables._labels import label
 
 
+class Effect(Protocol):
+    @property
+    def columns(self) -> tuple[Column, ...]: ...
+
+    @property
+    def terms(self) -> tuple[str, ...]: ...
+
+    def encode(self, *values: Floats) -> Floats:
+        """Turn each column's ``(m or 1, rows)`` encoded values into ``(m, terms, rows)``."""
+
+
+@stored("main effect")
+@dataclass(frozen=True, eq=False)
+class MainEffect:
+    """A column as it is, or as an indicator for each of ``levels``; then perhaps on a ``scale``."""
+
+    column: Column
+    terms: tuple[str, ...]
+    levels: Floats | None = None
+    scale: Scale | None = None
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        return (self.column,)
+
+    def encode(self, *values: Floats) -> Floats:
+        terms = values[0][:, None]
+        if self.levels is not None:
+            terms = terms == self.levels[:, None]
+        return terms if self.scale is None else self.scale.apply(terms)
+
+
+@dataclass(frozen=True)
+class Interaction:
+    left: Effect
+    right: Effect
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        return (*self.left.columns, *self.right.columns)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return tuple(f"{a}:{b}" for a in self.left.terms for b in self.right.terms)
+
+    def encode(self, *values: Floats) -> Floats:
+        split = len(self.left.columns)
+        left, right = self.left.encode(*values[:split]), self.right.encode(*values[split:])
+        products = left[:, :, None] * right[:, None]
+        return products.reshape(len(products), -1, products.shape[3])
+
+
+@stored("design")
 @dataclass(frozen=True)
 class Design:
-    """The terms of some columns. A category's first level that occurs is its reference."""
+    """A model's effects, in the order of its terms."""
 
-    columns: tuple[Column, ...]
-    terms: tuple[str, ...]
-    # The column that each term comes from.
-    sources: tuple[Hashable, ...]
+    effects: tuple[Effect, ...] = ()
 
     @classmethod
     def learn(
@@ -44,70 +102,88 @@ class Design:
         if names is None:
             carried = carried_columns(tables.frame, columns)
             columns = [column for column in columns if column.name not in carried]
-        pairs = [(term, c.name) for c in columns for term in _terms(c, tables, parameter)]
-        for column in columns:
-            if column.name not in tables.patches:  # An imputer has looked at the others.
-                series = tables.frame[column.name]
-                check_covariate(column, series, column.encode(series))
-        return cls(tuple(columns), tuple(t for t, _ in pairs), tuple(name for _, name in pairs))
+        return cls(tuple(_main_effect(column, tables, parameter) for column in columns))
+
+    @cached_property
+    def terms(self) -> tuple[str, ...]:
+        return tuple(term for effect in self.effects for term in effect.terms)
+
+    @cached_property
+    def columns(self) -> tuple[Column, ...]:
+        return tuple({c.name: c for effect in self.effects for c in effect.columns}.values())
+
+    @cached_property
+    def slots(self) -> list[slice]:
+        """Each effect's place among the terms."""
+        edges = accumulate((len(effect.terms) for effect in self.effects), initial=0)
+        return [slice(start, stop) for start, stop in pairwise(edges)]
+
+    def terms_of(self, names: Collection[Hashable]) -> Ints:
+        """Return the positions of the terms that any of these columns enter."""
+        used = [any(c.name in names for c in e.columns) for e in self.effects for _ in e.terms]
+        return np.flatnonzero(used)
 
     def penalties(self, alpha: Any) -> Floats:
         """Spread a ridge parameter, a number or a dict by column, over the terms."""
-        by_column = alpha if isinstance(alpha, Mapping) else dict.fromkeys(self.sources, alpha)
         known = [column.name for column in self.columns]
+        by_column = alpha if isinstance(alpha, Mapping) else dict.fromkeys(known, alpha)
         if unknown := [name for name in by_column if name not in known]:
             raise ValueError(
                 f"alpha names {some(unknown)}. Choose from the covariates {some(known, 20)}."
             )
         for value in by_column.values():
             check_number("alpha", value, low=0)
-        return np.array([by_column.get(name, 0) for name in self.sources], dtype=float)
+        each = [max(by_column.get(c.name, 0) for c in effect.columns) for effect in self.effects]
+        return np.repeat(np.array(each, dtype=float), [len(e.terms) for e in self.effects])
 
     def stack(self, tables: Completed) -> Floats:
         """Return ``(m, terms, n)`` for the tables it was learned on; m is 1 if they all agree."""
         m = tables.m if any(column.name in tables.patches for column in self.columns) else 1
-        return self._expand([tables.encode(column) for column in self.columns], m, tables.frame)
+        return self._expand({c.name: tables.encode(c) for c in self.columns}, m, tables.frame)
 
     def encode(self, frame: pd.DataFrame) -> Floats:
         """Return ``(terms, n)`` for one table, such as new rows."""
-        values = [column.encode(frame[column.name])[None] for column in self.columns]
+        values = {column.name: column.encode(frame[column.name])[None] for column in self.columns}
         return self._expand(values, 1, frame)[0]
 
-    def _expand(self, values: list[Floats], m: int, frame: pd.DataFrame) -> Floats:
-        out, stop = np.empty((m, len(self.terms), len(frame))), 0
-        for column, encoded in zip(self.columns, values):
-            if (missing := np.isnan(encoded).any(axis=0)).any():
-                raise ValueError(
-                    f"Column {column.name!r} has missing values (NaN; "
-                    f"{rows_of(frame[column.name], missing)}). Impute it first, with a covariate "
-                    "imputer, or drop those rows. In long data, copy the value from another row "
-                    "of the same subject if one has it."
-                )
-            block = encoded[:, None]
-            if column.form == "levels":
-                _warn_unfitted_levels(frame[column.name], encoded[0] >= len(column.levels))
-                block = block == np.arange(1, 1 + self.sources.count(column.name))[:, None]
-            start, stop = stop, stop + block.shape[1]
-            out[:, start:stop] = block
+    def _expand(self, values: Mapping[Hashable, Floats], m: int, frame: pd.DataFrame) -> Floats:
+        for column in self.columns:
+            _check_values(column, values[column.name], frame)
+        out = np.empty((m, len(self.terms), len(frame)))
+        for effect, slot in zip(self.effects, self.slots):
+            out[:, slot] = effect.encode(*(values[column.name] for column in effect.columns))
         return out
 
 
-def _warn_unfitted_levels(series: pd.Series, unfitted: Bools) -> None:
-    if unfitted.any():
+def _check_values(column: Column, values: Floats, frame: pd.DataFrame) -> None:
+    if (missing := np.isnan(values).any(axis=0)).any():
+        raise ValueError(
+            f"Column {column.name!r} has missing values (NaN; "
+            f"{rows_of(frame[column.name], missing)}). Impute it first, with a covariate imputer, "
+            "or drop those rows. In long data, copy the value from another row of the same "
+            "subject if one has it."
+        )
+    if column.form == "levels" and (unfitted := values[0] >= len(column.levels)).any():
         warn(
-            f"Column {series.name!r} has levels that no training row had, so they have no "
-            f"coefficient and count as the reference level: {some(series[unfitted].unique())}."
+            f"Column {column.name!r} has levels that no training row had, so they have no "
+            "coefficient and count as the reference level: "
+            f"{some(frame[column.name][unfitted].unique())}."
         )
 
 
-def _terms(column: Column, tables: Completed, parameter: str) -> list[str]:
+def _main_effect(column: Column, tables: Completed, parameter: str) -> MainEffect:
+    """A category's first level that occurs is its reference."""
     if column.form == "text" or len(column.levels) > MAX_LEVELS:
         raise ValueError(
             f"Column {column.name!r} looks like free text or ids, so it cannot be in {parameter}. "
             f"Leave it out, or use .astype('category') if it has at most {MAX_LEVELS} categories."
         )
+    if column.name not in tables.patches:  # An imputer has looked at the others.
+        series = tables.frame[column.name]
+        check_covariate(column, series, column.encode(series))
     name = tables.container.term(column.name)
+    if column.form != "levels":
+        return MainEffect(column, (name,))
     # A category of one level has a constant term, which is dropped by name like any other.
-    if column.form != "levels" or len(column.levels) == 1:
-        return [name]
-    return [f"{name}[{label(level)}]" for level in column.levels[1:]]
+    terms = tuple(f"{name}[{label(level)}]" for level in column.levels[1:]) or (name,)
+    return MainEffect(column, terms, np.arange(1.0, 1 + len(terms)))

@@ -1,25 +1,16 @@
 """Reduce whole completed tables, from other transformers or other tools, to their filled cells."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from skmi._typing import Bools, Ints
+from skmi._typing import Bools
 from skmi.tables._columns import Column, describe, nullable
 from skmi.tables._completed import Patch
 
-
-@dataclass(frozen=True)
-class Change:
-    """The rows of a column that differ from the original, and what they now hold."""
-
-    rows: Ints
-    values: pd.Series
-
-
-Changes = dict[Hashable, Change]
+# By column: the values that differ from the original's, indexed by their position.
+Changes = dict[Hashable, pd.Series]
 
 
 def find_changes(original: pd.DataFrame, table: pd.DataFrame) -> Changes:
@@ -31,7 +22,7 @@ def find_changes(original: pd.DataFrame, table: pd.DataFrame) -> Changes:
             rows = np.flatnonzero(_differs(original[name], series))
         else:
             rows = np.arange(len(table))
-        changes[name] = Change(rows, series.iloc[rows])
+        changes[name] = series.iloc[rows].set_axis(rows)
     return changes
 
 
@@ -58,18 +49,18 @@ def merge_changes(
     patches = {}
     for name in names:
         changes = [table[name] for table in tables]
-        if any(len(change.rows) for change in changes):
+        if any(len(change) for change in changes):
             patches[name] = _merge(frame[name], changes)
     return frame, patches
 
 
-def _merge(original: pd.Series, changes: list[Change]) -> Patch:
-    rows = np.unique(np.concatenate([change.rows for change in changes]))
-    dtypes = {change.values.dtype for change in changes}
+def _merge(original: pd.Series, changes: list[pd.Series]) -> Patch:
+    rows = np.unique(np.concatenate([change.index for change in changes]))
+    dtypes = {change.dtype for change in changes}
     dtype = dtypes.pop() if len(dtypes) == 1 else np.dtype(object)
-    filled = pd.concat([change.values.astype(dtype) for change in changes], ignore_index=True)
+    filled = pd.concat([change.astype(dtype) for change in changes], ignore_index=True)
     # Some original values survive, unless every table replaced every row.
-    if all(len(change.rows) == len(original) for change in changes):
+    if all(len(change) == len(original) for change in changes):
         kept = filled.iloc[:0]
     else:
         kept = original.dropna().astype(dtype)
@@ -81,9 +72,9 @@ def _merge(original: pd.Series, changes: list[Change]) -> Patch:
     values = np.full((len(changes), len(rows)), np.nan)
     if len(kept):
         values[:] = column.encode(original.iloc[rows])
-    encoded = np.split(column.encode(filled), np.cumsum([len(c.rows) for c in changes])[:-1])
+    encoded = np.split(column.encode(filled), np.cumsum([len(c) for c in changes])[:-1])
     for k, change in enumerate(changes):
-        values[k, np.searchsorted(rows, change.rows)] = encoded[k]
+        values[k, np.searchsorted(rows, change.index)] = encoded[k]
     return Patch(column, rows, values)
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array
 
+from skmi._stored import stored
 from skmi._warnings import warn
 from skmi.tables import _polars
 
@@ -18,6 +19,7 @@ _TRANSPORT_ZERO = 2.0**-260
 _UNNAMED = re.compile(r"(Unnamed: \d+|_duplicated_\d+|__UNNAMED__\d+)?")
 
 
+@stored("container")
 @dataclass(frozen=True)
 class Container:
     """What a table came in. ``types`` is an array's dtype, or a Polars frame's types by column."""
@@ -130,6 +132,7 @@ def get_column(frame: pd.DataFrame, name: Any, parameter: str) -> pd.Series:
     return frame[name]
 
 
+@stored("header")
 @dataclass(frozen=True)
 class Header:
     """The training table's columns, against which new tables are matched."""

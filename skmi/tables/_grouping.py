@@ -1,17 +1,19 @@
 """Groups formed by the combinations of some columns' values: arms, strata and centres."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skmi._stored import stored
 from skmi._typing import Ints
 from skmi.tables._frames import get_column, some
-from skmi.tables._labels import read_groups
+from skmi.tables._labels import combine, read_groups
 
 
+@stored("grouping")
 @dataclass(frozen=True)
 class Grouping:
     """Each column's values in training, and the sorted keys of the combinations that occurred.
@@ -24,10 +26,14 @@ class Grouping:
     keys: Ints
 
     @classmethod
-    def learn(cls, frame: pd.DataFrame, names: Sequence[Hashable], parameter: str) -> "Grouping":
-        levels = {n: read_groups(get_column(frame, n, parameter), parameter).values for n in names}
-        grouping = cls(parameter, levels, np.zeros(1, dtype=np.intp))
-        return replace(grouping, keys=np.unique(grouping._keys(frame))) if names else grouping
+    def learn(
+        cls, frame: pd.DataFrame, names: Sequence[Hashable], parameter: str
+    ) -> tuple["Grouping", Ints]:
+        """Also return each training row's group."""
+        columns = {n: read_groups(get_column(frame, n, parameter), parameter) for n in names}
+        each = combine(list(columns.values())) if names else np.zeros(len(frame), dtype=np.intp)
+        keys, codes = np.unique(each, return_inverse=True)
+        return cls(parameter, {name: own.values for name, own in columns.items()}, keys), codes
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -36,7 +42,11 @@ class Grouping:
         """Number each row's group, and refuse one that training did not have."""
         if not self.levels:
             return np.zeros(len(frame), dtype=np.intp)
-        codes = pd.Index(self.keys).get_indexer(self._keys(frame))
+        columns = [
+            read_groups(get_column(frame, name, self.parameter), self.parameter, known)
+            for name, known in self.levels.items()
+        ]
+        codes = pd.Index(self.keys).get_indexer(combine(columns))
         if (unseen := codes < 0).any():
             raise ValueError(
                 f"Rows {some(frame.index[unseen])} have a combination of {some(self.levels)} "
@@ -50,14 +60,6 @@ class Grouping:
         pairs = zip(self.levels.items(), codes)
         return " and ".join(f"{name!r} is {known[code]!r}" for (name, known), code in pairs)
 
-    def _keys(self, frame: pd.DataFrame) -> Ints:
-        """The keys that ``Completed.strata`` gives too."""
-        keys = np.zeros(len(frame), dtype=np.intp)
-        for name, known in self.levels.items():
-            series = get_column(frame, name, self.parameter)
-            keys = keys * len(known) + read_groups(series, self.parameter, known).codes
-        return keys
-
 
 def read_strata(frame: pd.DataFrame, names: Sequence[Hashable], parameter: str) -> Ints:
-    return Grouping.learn(frame, names, parameter).codes(frame)
+    return Grouping.learn(frame, names, parameter)[1]

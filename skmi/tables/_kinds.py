@@ -1,17 +1,18 @@
 """The kinds of column, which decide how each is modelled."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from skmi._limits import MAX_LEVELS
 from skmi._parameters import check_option
 from skmi._typing import Floats
 from skmi._warnings import warn
+from skmi.models._linalg import standardized
 from skmi.tables._columns import Column, describe
 from skmi.tables._exports import check_covariate
 from skmi.tables._frames import is_padding, require_columns, some
@@ -22,19 +23,10 @@ DISCRETE = ("binary", "categorical", "ordinal")
 MAX_ORDINAL_LEVELS = 11
 # An extreme value with this share of a column is a spike.
 _SPIKE_SHARE = 0.2
+_FALSE_ALARM_RATE = 0.01
 
 # A column and its observed values to its kind.
 KindRule = Callable[[Column, Floats], str]
-
-
-@dataclass(frozen=True)
-class Covariates:
-    """Encoded columns, ``(p, n)``, with their kinds, and the names of those carried through."""
-
-    columns: list[Column]
-    kinds: list[str]
-    values: Floats
-    carried: list[Hashable]
 
 
 def infer_kind(column: Column, observed: Floats) -> str:
@@ -71,23 +63,41 @@ def count_distinct(values: Floats, enough: int) -> int:
     return count if count > enough or len(values) <= 500 else len(pd.unique(values))
 
 
-def read_covariates(
-    frame: pd.DataFrame, names: Sequence[Hashable], kinds: Any, rule: KindRule = infer_kind
-) -> Covariates:
-    declared = check_by_column(frame, kinds, "kinds")
-    for name, kind in declared.items():
+def contradicts_order(levels: Floats, others: Floats) -> bool:
+    """Test whether other columns' means by level leave the line that an order implies.
+
+    pandas marks every labelled column of a Stata file as ordered, even a cell type.
+    """
+    codes = np.unique(levels[~np.isnan(levels)], return_inverse=True)[1]
+    if not len(others) or not 2 <= codes.max() < MAX_ORDINAL_LEVELS:
+        return False
+    others = others[:, ~np.isnan(levels)]
+    known = ~np.isnan(others)
+    means = np.nansum(others, axis=1, keepdims=True) / known.sum(axis=1, keepdims=True).clip(1)
+    z, counts = standardized(np.where(known, others, means)), np.bincount(codes)
+    # Each level's place on a latent normal scale.
+    scores = standardized(special.ndtri((counts.cumsum() - counts / 2) / len(codes))[codes])
+    between = ((z @ (codes[:, None] == np.arange(len(counts)))) ** 2 / counts).sum(axis=1)
+    departure = between - (z @ scores) ** 2 / len(codes)
+    chance = special.chdtri(len(counts) - 2, _FALSE_ALARM_RATE / len(others))
+    # In a large table even a slight curve is significant, and it does no harm.
+    return bool(np.any((departure > chance) & (departure > 0.1 * between)))
+
+
+def read_columns(frame: pd.DataFrame, kinds: Mapping[Hashable, str]) -> tuple[list[Column], Floats]:
+    """Return the columns that can be modelled, and their ``(columns, rows)`` encoded values."""
+    for name, kind in kinds.items():
         check_option(f"kinds[{name!r}]", kind, KINDS)
-    described = [describe(frame[name], declared.get(name) in DISCRETE) for name in names]
-    carried = carried_columns(frame, [c for c in described if c.name not in declared])
+    described = [describe(frame[name], kinds.get(name) in DISCRETE) for name in frame.columns]
+    carried = carried_columns(frame, [c for c in described if c.name not in kinds])
     columns = [column for column in described if column.name not in carried]
-    values, found = np.empty((len(columns), len(frame))), []
+    values = np.empty((len(columns), len(frame)))
     for j, column in enumerate(columns):
-        _check_declared_form(column, declared.get(column.name))
-        values[j] = column.encode(frame[column.name])
-        if declared.get(column.name) not in ("categorical", "ordinal"):
-            check_covariate(column, frame[column.name], values[j])
-        found.append(_kind(column, values[j], declared.get(column.name), rule))
-    return Covariates(columns, found, values, carried)
+        _check_declared_form(column, kinds.get(column.name))
+        values[j] = column.encode(series := frame[column.name])
+        if kinds.get(column.name) not in ("categorical", "ordinal"):
+            check_covariate(column, series, values[j])
+    return columns, values
 
 
 def check_by_column(frame: pd.DataFrame, mapping: Any, parameter: str) -> Mapping[Hashable, Any]:
@@ -137,7 +147,7 @@ def _check_declared_form(column: Column, declared: str | None) -> None:
         )
 
 
-def _kind(column: Column, values: Floats, declared: str | None, rule: KindRule) -> str:
+def read_kind(column: Column, values: Floats, declared: str | None, rule: KindRule) -> str:
     observed = values[~np.isnan(values)]
     if not len(observed):
         raise ValueError(

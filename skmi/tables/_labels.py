@@ -106,6 +106,14 @@ class Groups:
         return self.labels.index(label(value))
 
 
+def combine(columns: Sequence[Groups]) -> Ints:
+    """Give each combination of one or more columns' values a key, the same in any table."""
+    keys = columns[0].codes
+    for groups in columns[1:]:
+        keys = keys * len(groups.values) + groups.codes
+    return keys
+
+
 def read_ids(series: pd.Series, parameter: str, known: Sequence[Any] | None = None) -> Groups:
     """Read a complete column of labels; with ``known``, code it as in training."""
     codes, values = factorize(series) if known is None else (recode(series, known), list(known))

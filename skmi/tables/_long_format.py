@@ -109,7 +109,7 @@ def _where_all_agree(parts: list[pd.DataFrame]) -> pd.DataFrame:
     changes = [find_changes(original, part) for part in parts]
     for name in original.columns:
         varies = np.zeros(len(original), dtype=bool)
-        varies[np.concatenate([change[name].rows for change in changes])] = True
+        varies[np.concatenate([change[name].index for change in changes])] = True
         if varies.any():
             original[name] = original[name].astype(nullable(original[name].dtype)).mask(varies)
     return original

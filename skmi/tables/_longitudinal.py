@@ -12,7 +12,7 @@ from skmi._parameters import as_list
 from skmi._typing import Bools, Floats, Ints
 from skmi._warnings import warn
 from skmi.tables._columns import describe_numbers, nullable, read_numbers
-from skmi.tables._completed import Cells
+from skmi.tables._completed import Patch
 from skmi.tables._exports import check_missing_codes
 from skmi.tables._frames import get_column, require_columns, rows_of, some
 from skmi.tables._labels import Groups, factorize, read_ids, read_subject_ids
@@ -93,14 +93,14 @@ class Longitudinal:
         varies = ((codes >= 0) & (codes != codes[subject, visit][:, None])).any(axis=1)
         return self.rows[subject, visit], varies
 
-    def cells(self, to_fill: Bools) -> tuple[list[Cells], tuple[Ints, Ints]]:
+    def cells(self, to_fill: Bools) -> tuple[list[Patch], tuple[Ints, Ints]]:
         """Return the cells of a ``(subjects, visits)`` mask, and their subjects and visits."""
         visit, subject = np.nonzero(to_fill.T)
         columns = [describe_numbers(self.frame[name]) for name in self.outcome]
         if self.is_long:
-            return [Cells(columns[0], self.rows[subject, visit])], (subject, visit)
+            return [Patch(columns[0], self.rows[subject, visit])], (subject, visit)
         by_visit = np.split(subject, np.searchsorted(visit, np.arange(1, len(columns))))
-        return [Cells(column, rows) for column, rows in zip(columns, by_visit)], (subject, visit)
+        return [Patch(column, rows) for column, rows in zip(columns, by_visit)], (subject, visit)
 
     def with_missed_visits(self, y: Any, baseline: Sequence[Hashable] = ()) -> "Longitudinal":
         """Add the rows of missed visits after the existing ones.

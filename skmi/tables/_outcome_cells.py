@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmi._stored import stored
 from skmi._typing import Floats, Ints
 from skmi.tables._columns import Column, describe, describe_numbers
 from skmi.tables._follow_up import Cutoffs
@@ -22,6 +23,7 @@ class Choices:
     values: Floats
 
 
+@stored("observed outcome")
 @dataclass(frozen=True)
 class ObservedOutcome:
     """The training times, unrounded (durations in nanoseconds), and how an event is spelled."""

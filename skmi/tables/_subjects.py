@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from skmi.tables._survival import outcome_frame
 
 
 @dataclass(frozen=True)
-class Subjects:
+class SamplingUnits:
     """Each row's subject, and each subject's stratum. Their numbering ignores the row order."""
 
     column: Hashable
@@ -32,7 +33,7 @@ class Subjects:
         subject: Hashable,
         strata: Sequence[Hashable],
         nested: Sequence[Hashable] = (),
-    ) -> "Subjects":
+    ) -> "SamplingUnits":
         """With no ``subject`` column, each row is a subject."""
         frame = tables.frame
         codes: Ints
@@ -51,10 +52,14 @@ class Subjects:
     def __len__(self) -> int:
         return len(self.names)
 
+    @cached_property
+    def _rows(self) -> "RowsBySubject":
+        return RowsBySubject(self.codes)
+
     def resample(self, tables: Completed, counts: Floats) -> Completed:
         """Take each subject as often as counted. If any repeats, the ids are numbered anew."""
         taken = np.repeat(np.arange(len(self)), counts.astype(np.intp))
-        rows, ids = rows_of_subjects(self.codes, taken)
+        rows, ids = self._rows.take(taken)
         sample = tables.take(rows)
         frame = sample.frame.reset_index(drop=True)
         if self.column is not None and counts.max() > 1:
@@ -67,12 +72,19 @@ class Subjects:
         return replace(sample, frame=frame, y=y)
 
 
-def rows_of_subjects(codes: Ints, taken: Ints) -> tuple[Ints, Ints]:
-    """Return the rows of the subjects ``taken``, with repeats, and each one's place in that."""
-    sizes = np.bincount(codes)
-    place = np.repeat(np.arange(len(taken)), sizes[taken])
-    offsets = np.cumsum(sizes)[taken] - np.cumsum(sizes[taken])
-    return np.argsort(codes, kind="stable")[offsets[place] + np.arange(len(place))], place
+class RowsBySubject:
+    """Sorts the rows by subject once, for any number of samples."""
+
+    def __init__(self, codes: Ints) -> None:
+        self.sizes = np.bincount(codes)
+        self._order = np.argsort(codes, kind="stable")
+
+    def take(self, taken: Ints) -> tuple[Ints, Ints]:
+        """Return the rows of the subjects ``taken``, with repeats, and each one's place in that."""
+        sizes = self.sizes[taken]
+        place = np.repeat(np.arange(len(taken)), sizes)
+        offsets = np.cumsum(self.sizes)[taken] - np.cumsum(sizes)
+        return self._order[offsets[place] + np.arange(len(place))], place
 
 
 def content_digests(content: Floats) -> Ints:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from skmi._typing import Bools, Floats
 from skmi._warnings import warn
+from skmi.models._risk_sets import FollowUp
 from skmi.tables import _polars
 from skmi.tables._columns import describe_numbers
 from skmi.tables._frames import (
@@ -45,6 +46,16 @@ class Survival:
     time_name: Hashable
     event_name: Hashable
     in_y: bool
+
+    @property
+    def follow_up(self) -> FollowUp:
+        return FollowUp(self.time[None], self.event[None])
+
+
+def survival_columns(owner: Any) -> list[Hashable]:
+    """Name the columns that an estimator's parameters make its outcome, and so no covariate."""
+    names = (getattr(owner, role, None) for role in ("time", "event"))
+    return [name for name in names if name is not None]
 
 
 def is_survival(y: Any) -> bool:
@@ -83,9 +94,10 @@ def check_outcome_rows(frame: pd.DataFrame, y: Any) -> None:
 
 
 def read_survival(
-    frame: pd.DataFrame, y: Any, time: Any = None, event: Any = None, need_events: bool = True
+    frame: pd.DataFrame, y: Any, owner: Any = None, need_events: bool = True
 ) -> Survival:
-    """Read the outcome from the columns that ``time`` and ``event`` name, or else from ``y``."""
+    """Read the outcome from the columns that an estimator's parameters name, or else from ``y``."""
+    time, event = getattr(owner, "time", None), getattr(owner, "event", None)
     if (time is None) != (event is None):
         raise ValueError("Set both time= and event=, or neither and pass the outcome as y.")
     in_y = time is None or (is_survival(y) and time not in frame and event not in frame)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmi._stored import stored
 from skmi._typing import Bools, Floats, Ints
 from skmi.tables._frames import get_column, rows_of, some
 from skmi.tables._labels import read_subject_ids, refuse_missing
@@ -14,6 +15,7 @@ from skmi.tables._survival import Survival, past_rounding, read_durations, round
 BOUNDS = ("start", "stop")
 
 
+@stored("intervals")
 @dataclass(frozen=True)
 class Intervals:
     """Finds the panel's row for a subject, given by position in X, at a time."""

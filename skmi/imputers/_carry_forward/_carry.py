@@ -5,19 +5,20 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from skmi._stored import stored
 from skmi._typing import Bools, Floats, Ints
 from skmi.imputers._carry_forward._scales import (
     GradeScale,
     PercentileScale,
     RankScale,
-    Scale,
     ValueScale,
+    VisitScale,
 )
 from skmi.imputers._carry_forward._sorted import SortedValues
 
 
 @dataclass(frozen=True)
-class Step:
+class CarriedVisit:
     """The subjects filled at one visit; the ``fresh`` ones have just been given their position."""
 
     subjects: Ints
@@ -26,6 +27,7 @@ class Step:
     fills: Floats
 
 
+@stored("carrier")
 @dataclass(frozen=True)
 class Carrier:
     """The rule, each group's number of training subjects, and what it learned of each visit."""
@@ -34,9 +36,9 @@ class Carrier:
     rerank: bool | str
     from_middle: bool
     sizes: Ints
-    scales: list[Scale] = field(default_factory=list)
+    scales: list[VisitScale] = field(default_factory=list)
 
-    def walk(self, values: Floats, groups: Ints) -> Iterator[Step]:
+    def walk(self, values: Floats, groups: Ints) -> Iterator[CarriedVisit]:
         """Fill ``(visits, subjects)`` values. The first walk, on the training table, learns."""
         carried = np.full(values.shape[1], np.nan)
         previous = carried.copy()
@@ -53,13 +55,13 @@ class Carrier:
             known = ~np.isnan(carried[missing])
             subjects = missing[known]
             fills = self.scales[t].value(carried[subjects], groups[subjects])
-            yield Step(subjects, carried[subjects], fresh[known], fills)
+            yield CarriedVisit(subjects, carried[subjects], fresh[known], fills)
             previous = current
             if self.rerank == "always":
                 previous = current.copy()
                 previous[subjects] = fills
 
-    def _learn(self, values: Floats, groups: Ints, carried: Floats, first: bool) -> Scale:
+    def _learn(self, values: Floats, groups: Ints, carried: Floats, first: bool) -> VisitScale:
         if first and self.from_middle:
             carried = (self.sizes[groups] + 1) / 2
         observed = SortedValues.of(values, groups, len(self.sizes))

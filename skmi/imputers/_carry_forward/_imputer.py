@@ -14,9 +14,9 @@ from skmi._typing import Floats, Ints, Seed
 from skmi._warnings import warn
 from skmi.exceptions import IdenticalDrawsWarning
 from skmi.imputers._base import BaseImputer, Job
-from skmi.imputers._carry_forward._carry import Carrier, Step
+from skmi.imputers._carry_forward._carry import CarriedVisit, Carrier
 from skmi.imputers._carry_forward._samplers import DrawnGrades, FixedFills
-from skmi.tables._completed import Cells, Completed
+from skmi.tables._completed import Completed, Patch
 from skmi.tables._frames import is_padding, require_columns, some
 from skmi.tables._grouping import Grouping
 from skmi.tables._longitudinal import Longitudinal, read_longitudinal
@@ -66,6 +66,15 @@ class LGCFImputer(BaseImputer):
     visits_ : list
         The visits in order: columns for wide data, values of ``visit`` for long.
 
+    See Also
+    --------
+    ReferenceBasedImputer : Gives valid intervals under a stated assumption.
+
+    References
+    ----------
+    Schenkenberg van Mierop M (2015). Development and testing of a computer program for imputation
+    in longitudinal clinical trials. Bachelor thesis 2015:3, Department of Statistics.
+
     Examples
     --------
     >>> import numpy as np
@@ -108,8 +117,7 @@ class LGCFImputer(BaseImputer):
         self._check_parameters(draw)
         data = self._read(tables.frame, tables.y)
         by = data.subject_table(as_list(self.by), "by")
-        self._grouping = Grouping.learn(by, as_list(self.by), "by")
-        groups = self._grouping.codes(by)
+        self._grouping, groups = Grouping.learn(by, as_list(self.by), "by")
         self.visits_ = list(data.visits.values)
         values = np.ascontiguousarray(data.values().T)
         self._refuse_empty_visits(values, groups)
@@ -138,7 +146,9 @@ class LGCFImputer(BaseImputer):
             _cells(data, steps), fills
         )
 
-    def _sampler(self, steps: list[Step], groups: Ints, draw: bool) -> DrawnGrades | FixedFills:
+    def _sampler(
+        self, steps: list[CarriedVisit], groups: Ints, draw: bool
+    ) -> DrawnGrades | FixedFills:
         if draw and self._carrier.method == "grade":
             return DrawnGrades.of(steps, self._carrier.scales, groups)
         return FixedFills(np.concatenate([step.fills for step in steps]))
@@ -201,14 +211,14 @@ class LGCFImputer(BaseImputer):
         return tags
 
 
-def _cells(data: Longitudinal, steps: Sequence[Step]) -> list[Cells]:
+def _cells(data: Longitudinal, steps: Sequence[CarriedVisit]) -> list[Patch]:
     to_fill = np.zeros(data.rows.shape[::-1], dtype=bool)
     for mask, step in zip(to_fill, steps):
         mask[step.subjects] = True
     return data.cells(to_fill.T)[0]
 
 
-def _warn_of_categories(frame: pd.DataFrame, cells: Sequence[Cells]) -> None:
+def _warn_of_categories(frame: pd.DataFrame, cells: Sequence[Patch]) -> None:
     filled = [part.column.name for part in cells if len(part.rows)]
     if names := [name for name in filled if isinstance(frame[name].dtype, pd.CategoricalDtype)]:
         warn(

@@ -9,7 +9,7 @@ from scipy.special import betaincinv
 
 from skmi._random import RowNoise, Streams
 from skmi._typing import Floats, Ints
-from skmi.imputers._carry_forward._carry import Step
+from skmi.imputers._carry_forward._carry import CarriedVisit
 from skmi.imputers._carry_forward._scales import between
 
 
@@ -36,7 +36,9 @@ class DrawnGrades:
     high: Floats
 
     @classmethod
-    def of(cls, steps: Sequence[Step], scales: Sequence[Any], groups: Ints) -> "DrawnGrades":
+    def of(
+        cls, steps: Sequence[CarriedVisit], scales: Sequence[Any], groups: Ints
+    ) -> "DrawnGrades":
         parts, latest, count = [], np.zeros(len(groups), dtype=np.intp), 0
         for t, (step, scale) in enumerate(zip(steps, scales)):
             new, own = step.subjects[step.fresh], groups[step.subjects]
@@ -58,7 +60,7 @@ class DrawnGrades:
             np.array([generator.beta(self.a, self.b) for generator in streams])
         ), None
 
-    def draw_new(self, steps: Sequence[Step], noise: RowNoise) -> Floats:
+    def draw_new(self, steps: Sequence[CarriedVisit], noise: RowNoise) -> Floats:
         starting = [step.subjects[step.fresh] for step in steps]
         uniform = [noise.at(new, t).uniform(len(new)) for t, new in enumerate(starting)]
         return self._fills(betaincinv(self.a, self.b, np.hstack(uniform)))

@@ -8,11 +8,12 @@ from typing import Protocol, Self
 
 import numpy as np
 
+from skmi._stored import stored
 from skmi._typing import Floats, Ints
 from skmi.imputers._carry_forward._sorted import SortedValues
 
 
-class Scale(Protocol):
+class VisitScale(Protocol):
     def position(self, values: Floats, groups: Ints) -> Floats: ...
 
     def value(self, positions: Floats, groups: Ints) -> Floats: ...
@@ -21,6 +22,7 @@ class Scale(Protocol):
         """Return the position of a subject who has none to carry."""
 
 
+@stored("percentile scale")
 @dataclass(frozen=True)
 class PercentileScale:
     """Each group's lowest and highest observed value."""
@@ -41,6 +43,7 @@ class PercentileScale:
         return np.full(len(groups), 0.5)
 
 
+@stored("value scale")
 @dataclass(frozen=True)
 class ValueScale:
     extent: PercentileScale
@@ -55,6 +58,7 @@ class ValueScale:
         return self.extent.value(self.extent.middle(groups), groups)
 
 
+@stored("grade scale")
 @dataclass(frozen=True)
 class GradeScale:
     """Ranks are among ``ranked``; ``sizes`` counts each group's subjects, dropouts included."""
@@ -78,6 +82,7 @@ class GradeScale:
         return replace(self, ranked=SortedValues.of(completed, groups, len(self.sizes)))
 
 
+@stored("rank scale")
 @dataclass(frozen=True)
 class RankScale:
     """The observed values, in the ``slots`` that dropouts left free.

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from skmi._stored import stored
 from skmi._typing import Floats, Ints
 
 
+@stored("sorted values")
 @dataclass(frozen=True)
 class SortedValues:
     """Group g holds positions ``bounds[g]`` up to ``bounds[g + 1]``."""

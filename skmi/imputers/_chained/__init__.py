@@ -1,1 +1,14 @@
-"""Chained regressions on arrays: the engine of both covariate imputers."""
+"""Chained equations: the one engine behind the three covariate imputers.
+
+``_imputer`` runs the stages, which are these files, in order:
+
+- ``_variables``: what a column is, and the encoded table of each arm.
+- ``_passive``: columns that are computed from others.
+- ``_outcome``: the outcome's terms.
+- ``_plan``: which model fills which cells, with ``_predictors`` and ``_blocks``.
+- ``_chain``: the cycles of draws, from the models in ``_regressions`` and ``_matching``.
+- ``_compatible``: draws from the analysis's own likelihood.
+- ``_constraints``: what the fills must satisfy.
+- ``_diagnostics``: convergence, and the limits of the method.
+- ``_new_rows``: fills that never see an outcome.
+"""

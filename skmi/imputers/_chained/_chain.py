@@ -1,56 +1,133 @@
 """m chains of conditional draws, advanced together."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 
 from skmi._random import Streams
 from skmi._typing import Bools, Floats, Ints
-from skmi.imputers._chained._layout import Layout
-from skmi.imputers._conditionals._base import Conditional, Fit
+from skmi.imputers._chained._passive import compute
+from skmi.imputers._chained._regressions import Conditional, Fit, LeastSquares, Regression, Sample
+from skmi.imputers._chained._variables import Table
+from skmi.tables._columns import decode_rows
+
+# A variable's number to its values in some cells of some chains.
+Lookup = Callable[[int], Floats]
+
+# A stack's design per imputation: within the cache, and within a few times the table's own.
+_STACK_CELLS = 2**15
+_STACK_TABLES = 4
+
+
+def encode_table(table: Table, m: int) -> Floats:
+    """Return the ``(m, terms, rows)`` design, with zero, the mean, where a value is missing."""
+    design = np.empty((m, len(table.terms), table.values.shape[1]))
+    design[:, 0] = 1.0
+    for effect, slot, sources in zip(table.design.effects, table.slots, table.sources):
+        design[:, slot] = effect.encode(*(table.at_typical(j)[None] for j in sources))
+        for j in table.missing.keys() & sources:
+            design[:, slot, table.missing[j]] = 0.0
+    return design
 
 
 class Chain:
     """The current state: the design, and each incomplete variable's ``(m, rows)`` values."""
 
-    def __init__(self, layout: Layout, streams: Streams) -> None:
-        self.layout = layout
+    def __init__(self, table: Table, streams: Streams) -> None:
+        self.table = table
         self.streams = streams
         self.cycle = 0
-        self.design = layout.design(len(streams))
-        self.values = {j: np.tile(layout.values[j], (len(streams), 1)) for j in layout.missing}
-        # What each action kept from its last turn, and the terms found collinear for each target.
+        self.design = encode_table(table, len(streams))
+        self.values = {j: np.tile(table.at_typical(j), (len(streams), 1)) for j in table.missing}
+        # What each action kept from its last turn.
         self.memory: dict[Any, Any] = {}
+        # By variable: the terms found collinear, and a rejection sampler's tally.
         self.aliased: dict[int, set[int]] = {}
+        self.tries: dict[int, Ints] = {}
+        for passive in table.passive:
+            self._compute(passive.target, np.arange(table.values.shape[1]))
 
     def start(self) -> None:
         """Fill each variable with draws from its observed values."""
-        for j, rows in self.layout.missing.items():
-            observed = self.layout.values[j][self.layout.observed(j)]
+        for j in self.table.drawn:
+            rows, observed = self.table.missing[j], self.table.values[j][self.table.observed(j)]
             picks = self.streams.uniform(len(rows)) * len(observed)
             self.set(j, rows, observed[picks.astype(np.intp)])
 
-    def set(self, j: int, rows: Ints, values: Floats) -> None:
+    def set(self, j: int, rows: Ints, values: Floats, terms: Floats | None = None) -> None:
+        """Fill some cells, and bring up to date all that is made from them."""
+        table = self.table
         self.values[j][:, rows] = values
-        self.design[:, self.layout.slots[j], rows] = self.layout.variables[j].features(values)
+        own = table.variables[j].effect.encode(values) if terms is None else terms
+        self.design[:, table.slots[j], rows] = own
+        for e in range(len(table.variables), len(table.sources)):
+            if j in table.sources[e]:
+                parts = (self.current(k, rows) for k in table.sources[e])
+                self.design[:, table.slots[e], rows] = table.design.effects[e].encode(*parts)
+        for passive in table.passive:
+            if j in passive.parts:
+                self._compute(passive.target, rows)
 
-    def filled(self, j: int) -> Floats:
-        return self.values[j].take(self.layout.missing[j], axis=1)
+    def _compute(self, j: int, rows: Ints) -> None:
+        if len(rows := rows[self.table.gaps[j, rows]]):
+            values = self.lookup(np.arange(len(self.design))[:, None], rows[None])(j)
+            # A value that cannot be computed stays NaN, to be refused if it is still there at the
+            # end. Meanwhile it must not spoil the other models.
+            self.set(j, rows, values, np.nan_to_num(self.table.variables[j].effect.encode(values)))
 
     def current(self, j: int, rows: Ints) -> Floats:
         """Return ``(m, rows)`` values, or ``(1, rows)`` for a complete variable."""
-        return self.values.get(j, self.layout.values[j][None]).take(rows, axis=1)
+        return self.values.get(j, self.table.values[j][None]).take(rows, axis=1)
 
-    def note_aliased(self, j: int, predictors: Ints, aliased: Bools | None) -> None:
-        if aliased is not None and aliased.any():
-            found = predictors[aliased[:, : len(predictors)].any(axis=0)]
-            self.aliased.setdefault(j, set()).update(found.tolist())
+    def lookup(self, k: Ints, rows: Ints, j: int | None = None, candidates: Any = None) -> Lookup:
+        """Read ``rows`` of chains ``k`` as they would be if variable j took the ``candidates``.
 
-    def all_filled(self) -> Floats:
+        All three have two axes, and broadcast together. Passive variables are computed afresh.
+        """
+        table, rules = self.table, {passive.target: passive for passive in self.table.passive}
+
+        def values_of(i: int) -> Floats:
+            if i == j:
+                return candidates
+            if i not in self.values:
+                return table.values[i][rows]
+            if i not in rules:
+                return self.values[i][k, rows]
+            shape = np.broadcast_shapes(k.shape, rows.shape, np.shape(candidates))
+            parts = self.frame(values_of, rules[i].parts, shape)
+            computed = compute(rules[i].rule, table.variables[i].column, parts).reshape(shape)
+            return np.where(table.gaps[i][rows], computed, table.values[i][rows])
+
+        return values_of
+
+    def shown(self, lookup: Lookup, j: int) -> Floats:
+        """Return a variable as the completed table will show it."""
+        values = self.table.variables[j].column.snap(lookup(j))
+        if j not in self.table.subsets:
+            return values
+        return np.where(lookup(self.table.subsets[j]) == 1, values, np.nan)
+
+    def frame(self, lookup: Lookup, variables: Sequence[int], shape: Any) -> pd.DataFrame:
+        """Stack some variables' cells as the rows of a frame, in the user's own values."""
+        values = [np.broadcast_to(self.shown(lookup, j), shape).ravel() for j in variables]
+        return decode_rows([self.table.variables[j].column for j in variables], values)
+
+    def terms(self, terms: Ints, rows: Ints) -> Floats:
+        """Return part of the design."""
+        cells = terms[:, None] * self.design.shape[2] + rows.astype(np.intp, copy=False)
+        # The cells are in range, and clipping them is quicker than checking them.
+        return self.design.reshape(len(self.design), -1).take(cells, axis=1, mode="clip")
+
+    def fills(self, j: int) -> Floats:
+        return self.values[j].take(self.table.missing[j], axis=1)
+
+    def all_fills(self) -> Floats:
         """Return ``(m, cells)`` fills, variable by variable."""
-        fills = [np.empty((len(self.streams), 0)), *map(self.filled, self.layout.missing)]
+        fills = [np.empty((len(self.design), 0)), *map(self.fills, self.table.missing)]
         return np.concatenate(fills, axis=1)
 
 
@@ -64,8 +141,7 @@ class Action(Protocol):
 class Step:
     """Fit a model to ``fit_rows`` of variable ``target``, and redraw its ``rows``.
 
-    ``predictors`` are rows of the design, starting with the intercept. Each of ``products`` is a
-    pair of rows whose product is a further predictor.
+    ``predictors`` are rows of the design, starting with the intercept.
     """
 
     target: int
@@ -73,75 +149,156 @@ class Step:
     fit_rows: Ints
     predictors: Ints
     model: Conditional
-    products: Sequence[tuple[int, int]] = ()
+
+    def fit(self, chain: Chain, streams: Streams | None) -> list[Fit]:
+        """Draw the parameters given the chain as it stands; with no ``streams``, estimate them."""
+        return [stack.fit(chain, streams)[0] for stack in self._alone]
+
+    @cached_property
+    def _alone(self) -> list["Stack"]:
+        return [Stack([(self, regression)]) for regression in self.model.regressions]
+
+    def fill(self, chain: Chain, fits: list[Fit]) -> None:
+        design = chain.terms(self.predictors, self.rows)
+        chain.set(self.target, self.rows, self.model.draw(fits, design, chain.streams))
+
+    def expect(self, chain: Chain, fits: list[Fit], rows: Ints) -> Floats:
+        """Average what each imputation's fit expects of some rows of a single chain."""
+        design = chain.terms(self.predictors, rows)
+        m = len(fits[0].coef) if fits else 1
+        each = self.model.expect(fits, np.broadcast_to(design, (m, *design.shape[1:])))
+        # The mean of equal values can differ from them in its last digit.
+        return each.mean(axis=0, keepdims=True).clip(each.min(axis=0), each.max(axis=0))
+
+
+class Stack:
+    """k regressions of one family and size, fitted in one call as m * k problems."""
+
+    def __init__(self, members: Sequence[tuple[Step, Regression]]) -> None:
+        self.members = members
+        self.steps = [step for step, _ in members]
+        self.terms = np.array([step.predictors[own.terms] for step, own in members])
+        self._joined: dict[int, Regression] = {}
+        self._rows: Bools | None = None
+
+    def fit(self, chain: Chain, streams: Streams | None) -> list[Fit]:
+        m, k = len(chain.design), len(self.members)
+        if m not in self._joined:
+            own: Any = [regression for _, regression in self.members]
+            self._joined[m] = own[0] if k == 1 else own[0].join(own, m)
+        source = streams if streams is None or k == 1 else streams.repeated(k)
+        fit = self._joined[m].fit(self._sample(chain), source, chain.memory.get(self))
+        chain.memory[self] = fit.mode
+        if fit.aliased is not None and fit.aliased.any():
+            for i, step in enumerate(self.steps):
+                found = self.terms[i][fit.aliased[i::k].any(axis=0)]
+                chain.aliased.setdefault(step.target, set()).update(found.tolist())
+        return [fit] if k == 1 else [fit.every(i, k) for i in range(k)]
+
+    def _sample(self, chain: Chain) -> Sample:
+        table, m, k = chain.table, len(chain.design), len(self.members)
+        if self.steps[0] is self.steps[-1]:
+            j, rows, used = self.steps[0].target, self.steps[0].fit_rows, None
+            design, target = chain.terms(self.terms.ravel(), rows), table.values[j].take(rows)[None]
+            if np.isnan(target).any():  # Some fitted rows hold draws, which differ between chains.
+                target = chain.current(j, rows).repeat(k, axis=0)
+        else:  # Each has its own rows, so all get the whole table, with a weight of 0 or 1.
+            rows, used = np.arange(table.values.shape[1]), np.tile(1.0 * self._used(table), (m, 1))
+            design = chain.design.take(self.terms.ravel(), axis=1)
+            target = np.stack([chain.values[step.target] for step in self.steps], axis=1)
+        weights = used
+        if table.weights is not None:
+            weights = table.weights[rows][None] * (1.0 if used is None else used)
+        clusters = None if table.clusters is None else table.clusters[rows]
+        n = len(rows)
+        return Sample(design.reshape(m * k, -1, n), target.reshape(-1, n), weights, clusters)
+
+    def _used(self, table: Table) -> Bools:
+        if self._rows is None:
+            used = np.zeros((len(self.steps), table.values.shape[1]), dtype=bool)
+            for row, step in zip(used, self.steps):
+                row[step.fit_rows] = True
+            self._rows = used
+        return self._rows
+
+
+class Round:
+    """Steps whose regressions are all fitted to the table as it stands before any of them draws.
+
+    In plain chained equations a round is one step. The steps of a monotone block lose nothing by
+    sharing one, as none is fitted to a cell that another fills.
+    """
+
+    def __init__(self, steps: Sequence[Step], table: Table) -> None:
+        self.steps = steps
+        families: dict[tuple[Hashable, int], list[tuple[Step, Regression]]] = {}
+        for step in steps:
+            # The order in which random numbers are used is part of every stored model.
+            for own in sorted(step.model.regressions, key=lambda r: type(r) is not LeastSquares):
+                if own.family is not None:
+                    key = own.family, len(step.predictors[own.terms])
+                    families.setdefault(key, []).append((step, own))
+        budget = min(_STACK_CELLS, _STACK_TABLES * table.size) // table.values.shape[1]
+        self.stacks = [
+            Stack(members[start : start + size])
+            for (_, n_terms), members in families.items()
+            for size in [max(1, budget // n_terms)]
+            for start in range(0, len(members), size)
+        ]
 
     def run(self, chain: Chain) -> None:
-        self.fill(chain, self.fit_to(chain, chain.streams))
-
-    def fill(self, chain: Chain, fit: Fit) -> None:
-        terms = self.select_rows(chain.design, self.rows)
-        chain.set(self.target, self.rows, fit.draw(terms, chain.streams))
-
-    def select_rows(self, design: Floats, rows: Ints) -> Floats:
-        cells = self.predictors[:, None] * design.shape[2] + rows
-        # The cells are in range, and clipping them is quicker than checking them.
-        terms = design.reshape(len(design), -1).take(cells, axis=1, mode="clip")
-        if not self.products:
-            return terms
-        left, right = (design[:, side[:, None], rows] for side in np.array(self.products).T)
-        return np.concatenate([terms, left * right], axis=1)
-
-    def fit_to(self, chain: Chain, streams: Streams | None) -> Fit:
-        """Fit to the chain's design as it stands."""
-        terms = self.select_rows(chain.design, self.fit_rows)
-        target = chain.layout.values[self.target].take(self.fit_rows)[None]
-        if np.isnan(target).any():  # Some fitted rows hold draws, which differ between chains.
-            target = chain.values[self.target].take(self.fit_rows, axis=1)
-        previous = chain.memory.get(self)
-        fit = self.model.fit(terms, target, streams, previous)
-        if not getattr(fit, "is_bulky", False):
-            chain.memory[self] = fit
-        chain.note_aliased(self.target, self.predictors, fit.aliased)
-        return fit
+        fits: dict[tuple[Step, Regression], Fit] = {}
+        for stack in self.stacks:
+            fits.update(zip(stack.members, stack.fit(chain, chain.streams)))
+        for step in self.steps:
+            stacked = [fits[step, own] for own in step.model.regressions if own.family is not None]
+            step.fill(chain, stacked or step.fit(chain, chain.streams))
 
 
 @dataclass(frozen=True)
 class ChainReport:
-    """By variable: the ``(m, cycles, 2)`` mean and SD of its fills, and its collinear terms."""
+    """By column: the ``(m, cycles, 2)`` mean and SD of its fills, and how many fills there are.
 
-    traces: dict[int, Floats]
-    aliased: dict[int, set[int]]
+    Also the terms that were collinear in its model, and a rejection sampler's tally.
+    """
+
+    traces: dict[Hashable, Floats]
+    counts: dict[Hashable, int]
+    aliased: dict[Hashable, list[str]]
+    tries: dict[Hashable, Ints]
 
 
 @dataclass(frozen=True)
 class ChainSampler:
-    layout: Layout
+    table: Table
     actions: Sequence[Action]
     n_cycles: int
 
     @property
     def size(self) -> int:
-        return self.layout.size
-
-    @property
-    def steps(self) -> list[Step]:
-        return [action for action in self.actions if isinstance(action, Step)]
+        return self.table.size
 
     def draw(self, streams: Streams) -> tuple[Floats, ChainReport]:
-        chain, traces = self.run(streams)
-        return chain.all_filled(), ChainReport(traces, chain.aliased)
+        table, (chain, traces) = self.table, self.run(streams)
+        names = [variable.name for variable in table.variables]
+        return chain.all_fills(), ChainReport(
+            {names[j]: trace for j, trace in zip(table.missing, traces)},
+            {names[j]: len(rows) for j, rows in table.missing.items()},
+            {names[j]: [table.terms[t] for t in sorted(own)] for j, own in chain.aliased.items()},
+            {names[j]: tally for j, tally in chain.tries.items()},
+        )
 
-    def run(self, streams: Streams) -> tuple[Chain, dict[int, Floats]]:
-        chain = Chain(self.layout, streams)
+    def run(self, streams: Streams) -> tuple[Chain, Floats]:
+        chain = Chain(self.table, streams)
         chain.start()
-        counts = np.array([len(rows) for rows in self.layout.missing.values()], dtype=np.intp)
+        counts = np.array([len(rows) for rows in self.table.missing.values()], dtype=np.intp)
         traces = np.empty((len(counts), len(streams), self.n_cycles, 2))
         for cycle in range(self.n_cycles):
             chain.cycle = cycle
             for action in self.actions:
                 action.run(chain)
-            traces[:, :, cycle] = _mean_and_sd(chain.all_filled(), counts).transpose(2, 1, 0)
-        return chain, dict(zip(self.layout.missing, traces))
+            traces[:, :, cycle] = _mean_and_sd(chain.all_fills(), counts).transpose(2, 1, 0)
+        return chain, traces
 
 
 def _mean_and_sd(fills: Floats, counts: Ints) -> Floats:

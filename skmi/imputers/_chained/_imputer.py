@@ -1,33 +1,123 @@
-"""What both covariate imputers share: the outcome informs training rows, never new ones."""
+"""What the covariate imputers share: the outcome informs training rows, and never new ones."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from skmi._limits import check_memory, check_work
-from skmi._typing import Bools, Floats
-from skmi.imputers._base import BaseImputer
-from skmi.imputers._chained._chain import ChainReport
-from skmi.imputers._chained._convergence import check_convergence, pool_traces, trace_table
-from skmi.imputers._chained._layout import Layout, Variable
-from skmi.imputers._chained._outcome import outcome_terms
-from skmi.imputers._chained._range import without_false_orders
-from skmi.tables._completed import Cells, Completed
-from skmi.tables._frames import require_columns
-from skmi.tables._kinds import Covariates
-from skmi.tables._labels import recode
-from skmi.tables._survival import is_survival
+from skmi._parameters import as_list, check_count, check_option
+from skmi._random import Streams, derive_seed
+from skmi._typing import Bools, Floats, Ints
+from skmi.imputers._base import BaseImputer, Job, Sampler
+from skmi.imputers._chained import _diagnostics
+from skmi.imputers._chained._chain import ChainSampler
+from skmi.imputers._chained._constraints import read_constraints
+from skmi.imputers._chained._new_rows import NewRowModels
+from skmi.imputers._chained._outcome import plain_terms, survival_terms, with_outcome
+from skmi.imputers._chained._plan import Plan, Settings, Spike, read_models
+from skmi.imputers._chained._variables import Codebook, Table
+from skmi.tables._completed import Completed, Patch
+from skmi.tables._conditions import check_named_levels
+from skmi.tables._frames import get_column, require_columns, rows_of, some
+from skmi.tables._kinds import check_by_column, infer_kind
+from skmi.tables._survival import is_survival, survival_columns
+
+_SHARED_PARAMETERS = """\
+kinds : dict, optional
+        "continuous", "binary", "ordinal", "categorical" or "semicontinuous", by column. Others
+        are inferred from the observed values.
+    models : "pmm", "normal", estimator or dict of them by column, optional
+        Predictive mean matching, normal linear regression, or a scikit-learn regressor or
+        classifier, in place of a column's usual model. Without a dict, a classifier serves the
+        binary, categorical and ordinal columns; any other, the continuous, semicontinuous and
+        ordinal ones.
+    n_donors : int, default=5
+        How many of the nearest rows a matched value is drawn from.
+    predictors : dict, optional
+        For a column, the list of columns that predict it, in place of all the others or of a
+        selection. The outcome and ``always_include`` are added.
+    max_predictors : int or None
+        How many columns are selected for each model, by AIC; None for all that can be fitted.
+    always_include : column name or list of them, optional
+        Predictors of every model, beside the outcome and the selected ones.
+    log_transform : list of column names, optional
+        Skewed columns, to model as ``log(+-x - k)`` with the ``k`` that gives zero skewness.
+    clip : bool
+        Hold continuous and semicontinuous fills to the observed range. That biases estimates
+        where the missing values lie beyond it.
+    constraints : dict, optional
+        By column, what each fill must satisfy: inclusive bounds ``(low, high)``, each a value, a
+        column's name or None; an expression such as ``"week8 <= week4 + 2"``; or a function of a
+        pandas frame of completed rows that gives a boolean per row.
+    defined_where : dict, optional
+        For a column that only some rows have, which rows: ``{"sex": "f"}`` or ``("sex", "f")``,
+        the name of a flag column, an expression such as ``"age >= 18"``, or a function of the
+        table that gives a boolean per row. Elsewhere the column is left as it is.
+    by : column name, optional
+        A complete column, such as the arm. Each of its levels is imputed separately.
+    passive : dict, optional
+        For a column that follows from others, how: ``{"bmi": "weight / height ** 2"}``, or a
+        function of a pandas frame. Its gaps are computed after each draw of its parts. It
+        predicts other columns, never its own parts, and its observed cells stay.
+    time, event : column names, optional
+        Where a survival outcome is in ``X`` rather than in ``y``. New rows need not have them.
+    max_iter : int, default=10
+        Cycles through the incomplete columns.
+    fill : {"auto", "draw", "expected"}, default="auto"
+        Proper draws, or outcome-free conditional means and most likely levels. "auto" draws,
+        except in ``transform`` outside ``MultipleImputer``.
+    random_state : None, int, RandomState or Generator, optional
+        The seed of the draws."""
+_SHARED_ATTRIBUTES = """\
+kinds_ : dict
+        The kind of each modelled column.
+    ignored_columns_ : list
+        Free-text and id columns, which are carried through unfilled.
+    predictors_ : dict
+        For an incomplete column, the predictors that it has in any of its models.
+    dropped_predictors_ : dict
+        For an incomplete column, the terms left out of one of its models: constant, collinear,
+        or more than its observed rows can support.
+    traces_ : pandas.DataFrame
+        The mean and SD of each column's fills, by column, chain and cycle.
+    rhat_ : pandas.Series
+        Gelman and Rubin's statistic for each column's mean. It needs several chains, so read it
+        from ``MultipleImputer.imputer_``.
+    n_iter_ : int
+        The cycles run. One is enough where no draw depends on another."""
 
 
 class CovariateImputer(BaseImputer):
-    time: Any
-    event: Any
-    dropped_predictors_: dict[Hashable, list[str]]
-    # While fitting: each group of rows that is imputed apart, with its outcome.
-    _layouts: list[Layout]
+    """The engine. A subclass sets its defaults, and overrides the stages where it differs."""
+
+    kinds: Any
+    models: Any
+    n_donors: int
+    predictors: Any
+    max_predictors: int | None
+    always_include: Any
+    clip: bool
+    constraints: Any
+    by: Any
+    max_iter: int
     _draws_new_rows = False
+    _infer_kind: ClassVar[Any] = staticmethod(infer_kind)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        shared = {
+            "<shared parameters>": _SHARED_PARAMETERS,
+            "<shared attributes>": _SHARED_ATTRIBUTES,
+        }
+        for mark, text in shared.items() if cls.__doc__ else ():
+            # Python 3.13 takes the indentation off a docstring.
+            indented = "\n    Parameters" in str(cls.__doc__)
+            cls.__doc__ = str(cls.__doc__).replace(
+                mark, text if indented else text.replace("\n    ", "\n")
+            )
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Learn from the training table, and return it completed once, using the outcome.
@@ -67,103 +157,245 @@ class CovariateImputer(BaseImputer):
         """
         return self._output(self._transform_tables(X, 1, multiple=False))
 
-    def _optional_columns(self) -> Sequence[Hashable]:
-        return [name for name in (self.time, self.event) if name is not None]
+    def _learn(self, tables: Completed, draw: bool) -> Job:
+        self._check_parameters()
+        if not is_survival(tables.y):
+            require_columns(tables.frame, self._optional_columns(), "time or event")
+        frame = self._covariates(tables.frame)
+        kinds = self._declared_kinds(frame)
+        outcome = self._outcome_terms(tables) if draw else {}
+        book, values = Codebook.learn(frame, self, kinds, self._infer_kind, outcome)
+        self._codebook, arms = book, book.rows_by_arm(frame)
+        settings = self._settings(frame, values)
+        self._models = [
+            NewRowModels(
+                book.table(values.take(rows, axis=1)), settings, derive_seed(self._seed, 3, k)
+            )
+            for k, rows in enumerate(arms)
+        ]
+        plans = []
+        for k, (rows, models) in enumerate(zip(arms, self._models)):
+            book.refuse_unobserved(frame, k, models.table, models.table.gaps, rows)
+            self._check_size(models.table)
+            plans.append(self._plan(with_outcome(models.table, outcome, rows), settings, tables))
+        self._describe(plans, arms, tables.frame)
+        samplers: Sequence[Sampler] = self._models
+        self.n_iter_ = self.max_iter
+        if draw:
+            samplers = self._chains(plans, arms, tables)
+            self.n_iter_ = samplers[0].n_cycles
+        rows_of_variable, order = _place(
+            [models.table.gaps for models in self._models], arms, np.isnan(values)
+        )
+        patches = [Patch(book.variables[j].column, rows) for j, rows in rows_of_variable.items()]
+        return Job(tables, patches, ArmsSampler(samplers, order))
 
-    def _covariates(self, frame: pd.DataFrame, training: Completed | None = None) -> pd.DataFrame:
+    def _check_parameters(self) -> None:
+        check_option("clip", self.clip, (False, True))
+        check_count("max_iter", self.max_iter)
+        check_count("n_donors", self.n_donors)
+        if self.max_predictors is not None:
+            check_count("max_predictors", self.max_predictors, minimum=0)
+
+    def _optional_columns(self) -> Sequence[Hashable]:
+        return survival_columns(self)
+
+    def _covariates(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Hide an outcome in ``X``, so that nothing can pass it to a new row's fills."""
-        if training is not None and not is_survival(training.y):
-            require_columns(frame, self._optional_columns(), "time or event")
         outcome = [name for name in self._optional_columns() if name in frame]
         return frame.drop(columns=outcome) if outcome else frame
 
-    def _checked_orders(
-        self, covariates: Covariates, declared: Any, tables: Completed, with_outcome: bool
-    ) -> Covariates:
-        if "ordinal" not in covariates.kinds:
-            return covariates
-        strata = np.zeros(len(tables.frame), dtype=np.intp)
-        outcome = outcome_terms(tables, self.time, self.event, strata) if with_outcome else {}
-        return without_false_orders(covariates, declared, outcome)
+    def _declared_kinds(self, frame: pd.DataFrame) -> dict[Hashable, str]:
+        kinds = dict(check_by_column(frame, self.kinds, "kinds"))
+        if self.by is not None:
+            kinds[get_column(frame, self.by, "by").name] = "categorical"
+        return kinds
 
-    def _note_dropped(self, name: Hashable, terms: Sequence[str]) -> None:
-        if terms:
-            known = self.dropped_predictors_.get(name, [])
-            self.dropped_predictors_[name] = list(dict.fromkeys([*known, *terms]))
+    def _outcome_terms(self, tables: Completed) -> dict[str, Floats]:
+        """Read a survival, class or numeric outcome; with none, there are no terms."""
+        if survival_columns(self) or is_survival(tables.y):
+            return survival_terms(tables.survival(self), self._strata(tables), "nelson_aalen")
+        return {} if tables.y is None else plain_terms(tables.y)
 
-    def _record_chains(self, by_layout: Iterable[Sequence[ChainReport | None]]) -> None:
-        """Set ``traces_`` and ``rhat_``, and add collinear terms to ``dropped_predictors_``.
+    def _strata(self, tables: Completed) -> Ints | None:
+        """The groups within which the hazard is estimated."""
+        return tables.strata(as_list(self.by), "by")
 
-        Each of ``_layouts`` has a report on each chunk. The fitted imputer does not keep them.
-        """
-        groups = [(each, list(filter(None, own))) for each, own in zip(self._layouts, by_layout)]
-        self._layouts = []
-        for layout, reports in groups:
-            for j, rows in (pair for report in reports for pair in report.aliased.items()):
-                terms = [layout.terms[row] for row in sorted(rows)]
-                self._note_dropped(layout.variables[j].name, terms)
-        traces, grain = {}, []
-        for j in sorted({j for layout, reports in groups if reports for j in layout.missing}):
-            name = groups[0][0].variables[j].name
-            traces[name], n_cells = _column_trace(j, groups)
-            span = np.ptp(np.concatenate([layout.variables[j].support for layout, _ in groups]))
-            grain.append(span / 4 / n_cells)
-        self.traces_ = trace_table(traces)
-        self.rhat_ = check_convergence(traces, grain)
+    def _settings(self, frame: pd.DataFrame, values: Floats, max_redraws: int = 1000) -> Settings:
+        book = self._codebook
+
+        def find(names: Any, parameter: str) -> list[int]:
+            # The outcome is in every model already, so naming it does no harm.
+            listed = [name for name in as_list(names) if name not in self._optional_columns()]
+            return book.find(frame, listed, parameter)
+
+        predictors = book.by_variable(frame, self.predictors, "predictors")
+        constraints = book.by_variable(frame, self.constraints, "constraints")
+        models = book.by_variable(
+            frame, self.models if isinstance(self.models, Mapping) else None, "models"
+        )
+        computed = {passive.target for passive in book.passive}
+        for parameter, named in {
+            "predictors": predictors,
+            "constraints": constraints,
+            "models": models,
+        }.items():
+            if both := [book.variables[j].name for j in named if j in computed]:
+                raise ValueError(
+                    f"Columns {some(both)} are passive, so they are never drawn, and {parameter} "
+                    "cannot apply to them. Apply it to their parts."
+                )
+        for j, rule in constraints.items():
+            if isinstance(rule, str):
+                check_named_levels(rule, frame, f"constraints[{book.variables[j].name!r}]")
+        spiked = [j for j, v in enumerate(book.variables) if v.kind == "semicontinuous"]
+        selecting = self.max_predictors is not None
+        return Settings(
+            overall=book.variables,
+            spikes={j: Spike.learn(values[j, ~np.isnan(values[j])]) for j in spiked},
+            max_iter=self.max_iter,
+            clip=self.clip,
+            models=read_models(self.models, book.variables),
+            n_donors=self.n_donors,
+            predictors={j: sorted(set(find(own, "predictors"))) for j, own in predictors.items()},
+            always=list(
+                dict.fromkeys(
+                    [*find(self.always_include, "always_include"), *book.subsets.values()]
+                )
+            ),
+            max_predictors=self.max_predictors,
+            constraints=read_constraints(constraints, book.variables, max_redraws),
+            selecting=selecting,
+            thinning=not (selecting and self.clip),
+        )
+
+    def _check_size(self, table: Table) -> None:
+        widths = sorted((variable.width for variable in table.variables), reverse=True)
+        work = table.values.shape[1] * (1 + sum(widths[: self.max_predictors])) ** 2 + 1e6
+        what = f"Chained equations on {len(table.terms):,} terms"
+        remedy = "Drop columns, or lower max_iter."
+        check_memory(4 * table.size, what, remedy)
+        check_work(self.max_iter * len(table.missing) * work, what, remedy)
+
+    def _plan(self, table: Table, settings: Settings, tables: Completed) -> Plan:
+        return Plan(table, settings)
+
+    def _chains(
+        self, plans: Sequence[Plan], arms: Sequence[Ints], tables: Completed
+    ) -> Sequence[ChainSampler]:
+        """Return each arm's sampler. All run equally many cycles, so that their traces join."""
+        n = max(plan.n_cycles for plan in plans)
+        return [ChainSampler(p.table, [*p.cycle(), *p.repairs(n, strict=True)], n) for p in plans]
+
+    def _describe(self, plans: Sequence[Plan], arms: Sequence[Ints], frame: pd.DataFrame) -> None:
+        variables = self._codebook.variables
+        self.kinds_ = {variable.name: variable.kind for variable in variables}
+        modelled = {*self.kinds_, *self._optional_columns()}
+        self.ignored_columns_ = [name for name in frame.columns if name not in modelled]
+        self.predictors_: dict[Hashable, list[Hashable]] = {}
+        self.dropped_predictors_: dict[Hashable, list[str]] = {}
+        constants = [v.name for v in variables if not v.width and v.name != self.by]
+        for plan in plans:
+            for step in (step for steps in plan.steps for step in steps):
+                _extend(self.predictors_, variables[step.target].name, plan.predictor_names(step))
+            for j in plan.table.drawn:
+                unused = [str(name) for name in constants if name != variables[j].name]
+                if dropped := [*plan.dropped.get(j, []), *unused]:
+                    _extend(self.dropped_predictors_, variables[j].name, dropped)
+
+    def _record(self, reports: list[Any]) -> None:
+        by_arm = [list(filter(None, chunks)) for chunks in zip(*reports)]
+        for report in (report for chunks in by_arm for report in chunks):
+            for name, terms in report.aliased.items():
+                if terms:
+                    _extend(self.dropped_predictors_, name, terms)
+        self.traces_, self.rhat_ = _diagnostics.convergence(self._codebook.variables, by_arm)
+
+    def _check_fills(self, tables: Completed) -> None:
+        self._check_values(tables)
+        if self._is_draw(True) and self._approximates(tables):
+            outcome = tables.survival(self), self._strata(tables)
+            _diagnostics.check_strong_effects(self._codebook.variables, tables, *outcome)
+
+    def _approximates(self, tables: Completed) -> bool:
+        """Say whether a survival outcome enters by White and Royston's approximation."""
+        return bool(survival_columns(self)) or is_survival(tables.y)
+
+    def _check_values(self, tables: Completed) -> None:
+        """Refuse the cells that are still NaN, as no constraint was met or no rule gave a value."""
+        book, constraints = self._codebook, self._models[0].settings.constraints
+        computed = [passive.target for passive in book.passive]
+        for j in [*constraints, *computed]:
+            name = book.variables[j].name
+            if (patch := tables.patches.get(name)) is None:
+                continue
+            if len(rows := patch.rows[np.isnan(patch.values).any(axis=0)]):
+                where = rows_of(tables.frame[name], np.sort(rows))
+                raise ValueError(
+                    f"passive[{name!r}] gives no finite value for {where}. Keep its parts where "
+                    "the rule is defined, with models='pmm' or constraints."
+                    if j in computed
+                    else f"No value that meets constraints[{name!r}] was found for {where} in "
+                    f"{constraints[j].max_redraws:,} redraws. Check that it can be met there, and "
+                    "constrain any imputed column that it depends on. Otherwise raise "
+                    "max_redraws, or set clip=False to allow values beyond the observed range."
+                )
+        _diagnostics.check_signs(
+            [v for j, v in enumerate(book.variables) if j not in computed], tables
+        )
+
+    def _complete_new(self, tables: Completed, m: int, draw: bool) -> Completed:
+        frame, book = self._covariates(tables.frame), self._codebook
+        arms = book.rows_by_arm(frame)
+        values, gaps = book.read_new(frame, self.kinds or ())
+        fills, filled = [], []
+        for k, (rows, models) in enumerate(zip(arms, self._models)):
+            own = models.table.for_rows(values.take(rows, axis=1))
+            filled.append(np.isnan(own))
+            book.refuse_unobserved(
+                frame, k, models.table, filled[k][: len(gaps)] & gaps[:, rows], rows
+            )
+            fills.append(models.complete(own, m, draw))
+        rows_of_variable, order = _place(filled, arms, gaps)
+        patches = [
+            Patch(book.variables[j].column.for_new(frame[book.variables[j].name]), rows)
+            for j, rows in rows_of_variable.items()
+        ]
+        done = tables.filled(patches, np.concatenate(fills, axis=1).take(order, axis=1))
+        self._check_values(done)
+        return done
 
 
-def _column_trace(
-    j: int, groups: Sequence[tuple[Layout, Sequence[ChainReport]]]
-) -> tuple[Floats, int]:
-    having = [(layout, reports) for layout, reports in groups if j in layout.missing]
-    traces = [np.concatenate([report.traces[j] for report in reports]) for _, reports in having]
-    counts = [len(layout.missing[j]) for layout, _ in having]
-    return pool_traces(traces, counts), sum(counts)
+def _extend(lists: dict[Hashable, Any], name: Hashable, more: Iterable[Hashable]) -> None:
+    lists[name] = list(dict.fromkeys([*lists.get(name, []), *more]))
 
 
-def check_size(layout: Layout, n_fits: int, n_terms: int) -> None:
-    """Refuse a chain of ``n_fits`` regressions on ``n_terms`` that could not be run."""
-    what = f"Chained equations on {len(layout.terms):,} terms"
-    remedy = "Drop columns, or lower max_iter."
-    check_memory(4 * layout.size, what, remedy)
-    check_work(n_fits * (layout.values.shape[1] * n_terms**2 + 1e6), what, remedy)
+def _place(
+    filled: Sequence[Bools], arms: Sequence[Ints], gaps: Bools
+) -> tuple[dict[int, Ints], Ints]:
+    """Return each variable's rows among the ``gaps``, and where the arms' fills have each.
 
-
-def read_new(
-    frame: pd.DataFrame, variables: Sequence[Variable], declared: Collection[Hashable]
-) -> tuple[Floats, Bools]:
-    """Encode new rows, ``(variables, rows)``, and say which cells are missing.
-
-    A level that no training row had keeps its cell, but is NaN here: nothing was learned about
-    it. It is refused in a column of codes that ``kinds`` ``declared`` categorical.
+    An arm also fills the levels that it never saw, which are no gaps and must stay as they are.
     """
-    values = np.empty((len(variables), len(frame)))
-    gaps = np.empty(values.shape, dtype=bool)
-    for j, variable in enumerate(variables):
-        series = frame[variable.name]
-        values[j] = variable.column.encode(series)
-        gaps[j] = np.isnan(values[j])
-        if variable.kind == "categorical" or variable.column.levels:
-            unseen = ~gaps[j] & ~np.isin(values[j], variable.support)
-            if unseen.any() and variable.name in declared and not variable.column.levels:
-                recode(series, variable.support.tolist())
-            values[j, unseen] = np.nan
-    return values, gaps
+    found = [(j, rows[i]) for own, rows in zip(filled, arms) for j, i in [np.nonzero(own)]]
+    variables, rows = map(np.concatenate, zip(*found))
+    order = np.lexsort((rows, variables))
+    order = order[gaps[variables, rows][order]]
+    present, starts = np.unique(variables[order], return_index=True)
+    return dict(zip(present.tolist(), np.split(rows[order], starts[1:]))), order
 
 
-def write_new(
-    tables: Completed,
-    variables: Sequence[Variable],
-    values: Floats,
-    gaps: Bools,
-    fills: Mapping[int, Floats],
-    m: int,
-) -> Completed:
-    """Fill the ``gaps`` of new rows; ``fills`` has ``(m, ...)`` for each NaN in ``values``."""
-    cells = []
-    kept: list[Floats] = [np.empty((m, 0))]
-    for j, fill in fills.items():
-        column = variables[j].column.for_new(tables.frame[variables[j].name])
-        cells.append(Cells(column, np.flatnonzero(gaps[j])))
-        kept.append(fill[:, gaps[j, np.isnan(values[j])]])
-    return tables.filled(cells, np.concatenate(kept, axis=1))
+@dataclass(frozen=True)
+class ArmsSampler:
+    """Runs each arm's sampler in turn, and reports their reports."""
+
+    samplers: Sequence[Sampler]
+    order: Ints
+
+    @property
+    def size(self) -> int:
+        return max(sampler.size for sampler in self.samplers)
+
+    def draw(self, streams: Streams) -> tuple[Floats, Sequence[Any]]:
+        fills, reports = zip(*(sampler.draw(streams) for sampler in self.samplers))
+        return np.concatenate(fills, axis=1).take(self.order, axis=1), reports

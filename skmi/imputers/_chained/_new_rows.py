@@ -1,16 +1,23 @@
-"""Outcome-free models that fill new rows, fitted when a row first needs them."""
+"""Outcome-free models that fill new rows, fitted when a row first needs them.
 
-from dataclasses import dataclass
-from typing import Any, Protocol
+A stored model holds its training table and its seed, not these fits. So what this file and the
+stages behind it compute for a table without an outcome must never change.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from skmi._parallel import chunks
 from skmi._random import RowNoise, Streams, derive_seed
-from skmi._typing import Bools, Floats, Ints
+from skmi._stored import stored
+from skmi._typing import Floats, Ints
 from skmi.imputers._chained._chain import Chain, ChainSampler, Step
-from skmi.imputers._chained._layout import Layout
-from skmi.imputers._conditionals._base import Fit
+from skmi.imputers._chained._constraints import ConstrainedStep, settle
+from skmi.imputers._chained._plan import Plan, Settings
+from skmi.imputers._chained._regressions import Fit
+from skmi.imputers._chained._variables import Table
 
 # Expected values average the estimates from this many completions of the training data. Their
 # seed is fixed, so that expected values do not depend on random_state.
@@ -18,160 +25,111 @@ _EXPECTED_CHAINS = 5
 _EXPECTED_SEED = 0
 _BLOCK_CELLS = 2**22
 
-
-class Planner(Protocol):
-    """Chooses an imputer's conditional models."""
-
-    @property
-    def max_iter(self) -> int: ...
-
-    def sampler(self, layout: Layout) -> ChainSampler:
-        """Return the chain that completes the training rows."""
-
-    def step(self, layout: Layout, j: int) -> Step:
-        """Return the model of one variable, complete or not, given all the others."""
+# Each variable's step, and its fit.
+Fitted = dict[int, tuple[Step, list[Fit]]]
 
 
+@stored("new row models")
 @dataclass(frozen=True)
-class _Ensemble:
-    """The chains behind a set of models; without ``draw``, their estimates are averaged."""
-
-    imputations: range
-    seed: int
-    draw: bool
-
-
-class NewRows:
-    """New rows while they are being filled. ``noise`` is None for expected values."""
-
-    def __init__(self, layout: Layout, given: Floats, ensemble: _Ensemble) -> None:
-        self.layout = layout
-        self.given = given
-        self.gaps: Bools = np.isnan(given)
-        self.design = layout.design(len(ensemble.imputations), given)
-        self.noise = None
-        if ensemble.draw:
-            self.noise = RowNoise.from_rows(ensemble.seed, ensemble.imputations, given)
-        m = len(ensemble.imputations) if ensemble.draw else 1
-        self.values = {
-            j: np.tile(np.where(self.gaps[j], layout.variables[j].typical, given[j]), (m, 1))
-            for j in np.flatnonzero(self.gaps.any(axis=1)).tolist()
-        }
-
-    def current(self, j: int, rows: Ints) -> Floats:
-        return self.values.get(j, self.given[j][None]).take(rows, axis=1)
-
-    def set(self, j: int, rows: Ints, values: Floats, terms: Floats | None = None) -> None:
-        self.values[j][:, rows] = values
-        terms = self.layout.variables[j].features(values) if terms is None else terms
-        self.design[:, self.layout.slots[j], rows] = terms
-
-
 class NewRowModels:
-    """Each variable's regression on the others, in completions of the training data.
+    """Each variable's regression on the others, in completions of one arm's training data.
 
     A row with several gaps cycles through them. Every number is derived from the seed, the
-    variable and the row's own content, so nothing depends on what was asked for before.
+    variable and the row's own content, so nothing depends on what was asked for before. It is
+    also the sampler that fills training rows with expected values.
     """
 
-    def __init__(self, layout: Layout, planner: Planner, seed: int) -> None:
-        self.layout = layout
-        self.planner = planner
-        self.seed = seed
-        self._cache: dict[Any, Any] = {}
+    table: Table
+    settings: Settings
+    seed: int
+    _cache: dict[Any, Any] = field(default_factory=dict, init=False)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_cache": {}}
+    size = 1
 
-    def complete(self, values: Floats, m: int, draw: bool) -> dict[int, Floats]:
-        """Return the ``(m, gaps)`` fills of each variable with gaps in ``(variables, rows)``."""
+    def draw(self, streams: Streams) -> tuple[Floats, None]:
+        return self.complete(self.table.values, len(streams), draw=False), None
+
+    def complete(self, values: Floats, m: int, draw: bool) -> Floats:
+        """Return ``(m, gaps)`` fills for ``(variables, rows)`` values, variable by variable."""
         values = values[:, np.isnan(values).any(axis=0)]
         if not values.size:
-            return {}
+            return np.empty((m, 0))
         if not draw:
-            fills = self._fill(values, _Ensemble(range(_EXPECTED_CHAINS), _EXPECTED_SEED, False))
-            return {j: np.repeat(fill, m, axis=0) for j, fill in fills.items()}
-        ensembles = [_Ensemble(part, self.seed, True) for part in chunks(m, self.layout.size)]
-        return _join([self._fill(values, ensemble) for ensemble in ensembles], axis=0)
+            return self._fill(values, range(_EXPECTED_CHAINS), False).repeat(m, axis=0)
+        return np.concatenate(
+            [self._fill(values, part, True) for part in chunks(m, self.table.size)]
+        )
 
-    def _fill(self, values: Floats, ensemble: _Ensemble) -> dict[int, Floats]:
-        models = self._models(np.flatnonzero(np.isnan(values).any(axis=1)).tolist(), ensemble)
-        size = max(1, _BLOCK_CELLS // (len(ensemble.imputations) * len(self.layout.terms)))
-        blocks = (values[:, start : start + size] for start in range(0, values.shape[1], size))
-        return _join([self._cycle(block, models, ensemble) for block in blocks], axis=1)
+    def _fill(self, values: Floats, imputations: range, draw: bool) -> Floats:
+        size = max(1, _BLOCK_CELLS // (len(imputations) * len(self.table.terms)))
+        fills: dict[int, list[Floats]] = {}
+        for start in range(0, values.shape[1], size):
+            new = replace(self.table, values=values[:, start : start + size])
+            chain = Chain(new, Streams(self.seed, imputations if draw else range(1)))
+            noise = RowNoise.from_rows(self.seed, imputations, new.values) if draw else None
+            self._cycle(chain, self.fitted(new.drawn, imputations, draw), noise)
+            for j in new.missing:
+                fills.setdefault(j, []).append(chain.fills(j))
+        return np.concatenate([part for j in sorted(fills) for part in fills[j]], axis=1)
 
-    def _cycle(
-        self, values: Floats, models: dict[int, tuple[Step, Fit]], ensemble: _Ensemble
-    ) -> dict[int, Floats]:
-        new = NewRows(self.layout, values, ensemble)
+    def _cycle(self, chain: Chain, fitted: Fitted, noise: RowNoise | None) -> None:
+        new, max_iter = chain.table, self.settings.max_iter
         # Cycles count down to 0: a row with one gap needs only the last.
-        several: Bools = new.gaps.sum(axis=0) > 1
-        for cycle in reversed(range(self.planner.max_iter if several.any() else 1)):
-            for j in new.values:
-                rows = np.flatnonzero(new.gaps[j] & several if cycle else new.gaps[j])
-                if len(rows):
-                    self._turn(new, *models[j], rows, cycle)
-        self._finish(new, models)
-        return {j: filled[:, new.gaps[j]] for j, filled in new.values.items()}
+        several = new.gaps[new.drawn].sum(axis=0) > 1
+        for cycle in reversed(range(max_iter if several.any() else 1)):
+            for j, (step, fits) in fitted.items():
+                if len(rows := np.flatnonzero(new.gaps[j] & several if cycle else new.gaps[j])):
+                    _turn(chain, step, fits, rows, noise, cycle)
+        steps = [step for step, _ in fitted.values() if isinstance(step, ConstrainedStep)]
 
-    def _turn(self, new: NewRows, step: Step, fit: Fit, rows: Ints, cycle: int) -> None:
-        j, terms = step.target, step.select_rows(new.design, rows)
-        if new.noise is not None:
-            new.set(j, rows, fit.draw(terms, new.noise.at(rows, cycle, j)))
-            return
-        variable = self.layout.variables[j]
-        each = fit.expect(terms)
-        # The mean of equal values can differ from them in its last digit.
-        expected = each.mean(axis=0, keepdims=True).clip(each.min(axis=0), each.max(axis=0))
-        best = variable.support[expected.argmax(axis=1)] if expected.ndim == 3 else expected
-        new.set(j, rows, best, variable.expected_features(expected))
+        def mend(step: ConstrainedStep, turn: int) -> bool:
+            j = step.target
+            return step.mend_new(chain, fitted[j][1], new.missing[j], noise, max_iter + turn)
 
-    def _finish(self, new: NewRows, models: dict[int, tuple[Step, Fit]]) -> None:
-        """A subclass's last word on the fills."""
+        if not settle(steps, mend, len(self.settings.constraints)):
+            for step in steps:
+                step.mark_unmet(chain, new.missing[step.target])
 
-    def _models(self, needed: list[int], ensemble: _Ensemble) -> dict[int, tuple[Step, Fit]]:
-        if unfitted := [j for j in needed if (ensemble, j) not in self._cache]:
-            chain = self._completed_training(ensemble)
+    def fitted(self, needed: list[int], imputations: range, draw: bool) -> Fitted:
+        """Return some variables' models: with drawn parameters, or else with their estimates."""
+        cache, seed = self._cache, self.seed if draw else _EXPECTED_SEED
+        if unfitted := [j for j in needed if (imputations, draw, j) not in cache]:
+            chain = self._completed_training(seed, imputations)
+            if "plan" not in cache:
+                cache["plan"] = Plan(self.table, replace(self.settings, monotone=False))
             for j in unfitted:
-                if j not in self._cache:
-                    self._cache[j] = self._step(j)
-                step = self._cache[j]
-                streams = Streams(derive_seed(ensemble.seed, 2, j), ensemble.imputations)
-                fit = step.fit_to(chain, streams if ensemble.draw else None)
-                self._cache[ensemble, j] = step, fit
-        return {j: self._cache[ensemble, j] for j in needed}
+                if j not in cache:
+                    cache[j] = cache["plan"].step(j, np.flatnonzero(self.table.gaps[j]))
+                streams = Streams(derive_seed(seed, 2, j), imputations) if draw else None
+                cache[imputations, draw, j] = cache[j], cache[j].fit(chain, streams)
+        return {j: cache[imputations, draw, j] for j in needed}
 
-    def _step(self, j: int) -> Step:
-        return self.planner.step(self.layout, j)
-
-    def _completed_training(self, ensemble: _Ensemble) -> Chain:
-        streams = Streams(derive_seed(ensemble.seed, 1), ensemble.imputations)
-        if ensemble not in self._cache:
-            if "sampler" not in self._cache:
-                self._cache["sampler"] = self.planner.sampler(self.layout)
-            done = self._cache["sampler"].run(streams)[0]
-            self._cache[ensemble] = {j: done.filled(j) for j in self.layout.missing}
-        chain = Chain(self.layout, streams)
-        for j, fills in self._cache[ensemble].items():
-            chain.set(j, self.layout.missing[j], fills)
+    def _completed_training(self, seed: int, imputations: range) -> Chain:
+        cache, streams = self._cache, Streams(derive_seed(seed, 1), imputations)
+        if "sampler" not in cache:
+            plan = Plan(self.table, self.settings)
+            actions = [*plan.cycle(), *plan.repairs(plan.n_cycles, strict=False)]
+            cache["sampler"] = ChainSampler(self.table, actions, plan.n_cycles)
+        if (seed, imputations) not in cache:
+            done = cache["sampler"].run(streams)[0]
+            cache[seed, imputations] = {j: done.fills(j) for j in self.table.drawn}
+        chain = Chain(self.table, streams)
+        for j, fills in cache[seed, imputations].items():
+            chain.set(j, self.table.missing[j], fills)
         return chain
 
 
-def _join(parts: list[dict[int, Floats]], axis: int) -> dict[int, Floats]:
-    variables = sorted({j for part in parts for j in part})
-    return {j: np.concatenate([part[j] for part in parts if j in part], axis) for j in variables}
-
-
-@dataclass(frozen=True)
-class ExpectedSampler:
-    """Fills the training rows as it would new ones."""
-
-    models: NewRowModels
-
-    @property
-    def size(self) -> int:
-        return 1
-
-    def draw(self, streams: Streams) -> tuple[Floats, None]:
-        fills = self.models.complete(self.models.layout.values, len(streams), draw=False)
-        return np.concatenate([np.empty((len(streams), 0)), *fills.values()], axis=1), None
+def _turn(
+    chain: Chain, step: Step, fits: list[Fit], rows: Ints, noise: RowNoise | None, cycle: int
+) -> None:
+    j, variable = step.target, chain.table.variables[step.target]
+    if noise is not None:
+        design = chain.terms(step.predictors, rows)
+        chain.set(j, rows, step.model.draw(fits, design, noise.at(rows, cycle, j)))
+    elif (expected := step.expect(chain, fits, rows)).ndim == 2:
+        chain.set(j, rows, expected)
+    else:  # The table shows the most likely level, and other models see the chances of them all.
+        terms = variable.effect.encode(variable.support[None]) @ expected
+        chain.set(j, rows, variable.support[expected.argmax(axis=1)], terms)
+    if isinstance(step, ConstrainedStep):
+        step.mend_new(chain, fits, rows, noise, cycle)

@@ -1,5 +1,7 @@
-"""The outcome as complete terms of the training rows' models."""
+"""The outcome as complete predictors of the training rows (White and Royston, 2009)."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -7,54 +9,52 @@ import pandas as pd
 
 from skmi._limits import MAX_LEVELS
 from skmi._typing import Floats, Ints
-from skmi.imputers._chained._layout import Variable
-from skmi.models._linalg import standardized
-from skmi.models._nelson_aalen import nelson_aalen
-from skmi.models._risk_sets import RiskSets
-from skmi.tables._columns import describe
-from skmi.tables._completed import Completed
-from skmi.tables._kinds import infer_kind
+from skmi.imputers._chained._chain import Chain, encode_table
+from skmi.imputers._chained._variables import Table, Variable
+from skmi.models._cox import PartialLikelihood, fit_cox
+from skmi.models._linalg import predict, standardized
+from skmi.models._nelson_aalen import cumulative_hazard, nelson_aalen
+from skmi.models._risk_sets import FollowUp
+from skmi.tables._columns import Column, describe
+from skmi.tables._design import Interaction
+from skmi.tables._kinds import count_distinct, infer_kind
 from skmi.tables._labels import refuse_missing
-from skmi.tables._survival import (
-    Survival,
-    check_plain_outcome,
-    is_survival,
-    outcome_frame,
-    read_survival,
-)
+from skmi.tables._survival import check_plain_outcome, outcome_frame
+
+EVENT, HAZARD = "<event>", "<cumulative hazard>"
+# A weak prior on the standardised terms, which keeps a working Cox model finite.
+WORKING_RIDGE = 1 / 2.5**2
 
 
-def outcome_terms(tables: Completed, time: Any, event: Any, strata: Ints) -> dict[str, Floats]:
-    """Read a survival, class or numeric outcome; with none, there are no terms."""
-    if time is not None or event is not None or is_survival(tables.y):
-        outcome = read_survival(tables.frame, tables.y, time, event)
-        sets = RiskSets(outcome.time[None], outcome.event[None], strata[None])
-        return survival_terms(outcome, sets, "nelson_aalen")
-    if tables.y is None:
-        return {}
-    check_plain_outcome(tables.y)
-    columns = outcome_frame(tables.y).items()
-    return {name: term for _, series in columns for name, term in _plain_terms(series).items()}
+def survival_terms(follow_up: FollowUp, strata: Ints | None, hazard: str) -> dict[str, Floats]:
+    """Return the event indicator D, and the function of time that ``hazard`` names.
 
-
-def survival_terms(outcome: Survival, sets: RiskSets, hazard: str) -> dict[str, Floats]:
-    """Return the event indicator, then the function of time that ``hazard`` names."""
-    time = outcome.time
+    Under a Cox model, a covariate's distribution given the outcome depends on D and H0(T) alone
+    (section 3.2). The Nelson-Aalen estimate stands in for H0 (section 3.4.2).
+    """
+    time = follow_up.time[0]
     if hazard in ("nelson_aalen", "cox"):
-        name, values = "cumulative hazard", nelson_aalen(sets)[0]
+        name, values = HAZARD, nelson_aalen(follow_up.risk_sets(strata))[0]
     elif hazard == "log_time":
         # A time of zero means "before the first time that could be recorded".
         shortest = time[time > 0].min(initial=np.inf) if time.any() else 1.0
-        name, values = "log time", np.log(np.maximum(time, shortest / 2))
+        name, values = "<log time>", np.log(np.maximum(time, shortest / 2))
     else:
-        name, values = hazard.replace("_", " "), time**2 if hazard == "time_squared" else time
-    return {
-        "<event>": 2 * (outcome.event - outcome.event.mean()),
-        f"<{name}>": standardized(values),
-    }
+        name, values = (
+            f"<{hazard.replace('_', ' ')}>",
+            time**2 if hazard == "time_squared" else time,
+        )
+    return {EVENT: 1.0 * follow_up.event[0], name: values}
 
 
-def _plain_terms(series: pd.Series) -> dict[str, Floats]:
+def plain_terms(y: Any) -> dict[str, Floats]:
+    """Return the terms of a numeric outcome, of classes, or of several such."""
+    check_plain_outcome(y)
+    columns = outcome_frame(y).items()
+    return {name: term for _, series in columns for name, term in _terms(series).items()}
+
+
+def _terms(series: pd.Series) -> dict[str, Floats]:
     column = describe(series, categorical=True)
     if column.form == "text" or len(column.levels) > MAX_LEVELS:
         raise ValueError(
@@ -65,7 +65,52 @@ def _plain_terms(series: pd.Series) -> dict[str, Floats]:
     refuse_missing(series, np.isnan(values), "y")
     kind = infer_kind(column, values)
     # A few recurring numbers may be class labels, whose order means nothing.
-    variable = Variable.learn(column, "categorical" if kind == "ordinal" else kind, values)
-    return {
-        f"<{name}>": row for name, row in zip(variable.terms, variable.features(values[None])[0])
-    }
+    effect = Variable.learn(column, "categorical" if kind == "ordinal" else kind, values).effect
+    return {f"<{name}>": row for name, row in zip(effect.terms, effect.encode(values[None])[0])}
+
+
+def with_outcome(table: Table, terms: Mapping[str, Floats], rows: Ints) -> Table:
+    """Append the outcome's terms for some ``rows``, as complete variables."""
+    if not terms:
+        return table
+    values, variables = np.array([term[rows] for term in terms.values()]), list(table.variables)
+    for name, own in zip(terms, values):
+        kind = "binary" if count_distinct(own, 2) <= 2 else "continuous"
+        variables.append(Variable.learn(Column(name, "number", own.dtype), kind, own))
+    outcome = range(len(table.variables), len(variables))
+    return replace(table, variables=variables, values=np.r_[table.values, values], outcome=outcome)
+
+
+def with_interactions(table: Table) -> Table:
+    """Multiply each covariate by the function of time: the paper's NA-INT."""
+    times = [table.variables[j] for j in table.outcome if table.variables[j].name != EVENT]
+    pairs = [(time, table.variables[j]) for time in times for j in table.covariates]
+    return replace(table, further=[Interaction(a.effect, b.effect) for a, b in pairs])
+
+
+@dataclass(frozen=True, eq=False)
+class CoxUpdate:
+    """Replace the cumulative hazard with the baseline of a Cox model (section 3.4.3).
+
+    That model sees fills held to their observed range. Otherwise the last subject at risk can run
+    away: a low fill gives a large last step in the baseline, which gives a lower fill still.
+    """
+
+    likelihood: PartialLikelihood
+    n_updates: int
+
+    def run(self, chain: Chain) -> None:
+        if chain.cycle >= self.n_updates:
+            return
+        table, sets = chain.table, self.likelihood.sets
+        covariates = table.terms_of(table.covariates)
+        observed = encode_table(table, 1)[:, covariates]
+        low, high = observed.min(axis=2, keepdims=True), observed.max(axis=2, keepdims=True)
+        terms = sets.sort(chain.design[:, covariates].clip(low, high))
+        fit = fit_cox(terms, self.likelihood, WORKING_RIDGE, chain.memory.get(self), tolerance=0.01)
+        chain.memory[self] = fit.coef
+        score = predict(terms, fit.coef)
+        baseline = cumulative_hazard(sets, np.exp(score - score.max(axis=1, keepdims=True)))
+        j = next(j for j in table.outcome if table.variables[j].name == HAZARD)
+        chain.values[j] = table.variables[j].scale.restore(standardized(sets.unsort(baseline)))
+        chain.set(j, np.arange(baseline.shape[1]), chain.values[j])

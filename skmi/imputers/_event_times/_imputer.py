@@ -14,21 +14,21 @@ from skmi._typing import Bools, Floats
 from skmi._warnings import warn
 from skmi.exceptions import ConvergenceWarning, OutcomeNotPassedWarning
 from skmi.imputers._base import BaseImputer, Job
-from skmi.imputers._event_times._sampler import Method, OutcomeSampler, Report, Subjects
-from skmi.tables._completed import Cells, Completed
+from skmi.imputers._event_times._sampler import DonorMethod, OutcomeSampler, Subjects, WorkingReport
+from skmi.tables._completed import Completed, Patch
 from skmi.tables._design import Design
 from skmi.tables._follow_up import cutoff_column, read_cutoffs, read_to_impute
 from skmi.tables._frames import require_columns, some
 from skmi.tables._grouping import read_strata
 from skmi.tables._outcome_cells import ObservedOutcome
-from skmi.tables._survival import Survival, read_survival
+from skmi.tables._survival import Survival, read_survival, survival_columns
 
 # Times in whole days meet a cut-off by chance, in far less than this share of the events.
 _TIED_SHARE = 0.01
 
 
 class EventTimeImputer(BaseImputer):
-    """A subclass learns a ``Method`` and reads ``Subjects``; this class does the rest."""
+    """A subclass learns a ``DonorMethod`` and reads ``Subjects``; this class does the rest."""
 
     cutoff: Any
     to_impute: Any
@@ -39,7 +39,7 @@ class EventTimeImputer(BaseImputer):
 
     def _learn_method(
         self, tables: Completed, outcome: Survival, *args: Any, **params: Any
-    ) -> Method:
+    ) -> DonorMethod:
         """Check the parameters, and set ``_term_names``."""
         raise NotImplementedError
 
@@ -88,7 +88,7 @@ class EventTimeImputer(BaseImputer):
 
     def _learn(self, tables: Completed, draw: bool, **params: Any) -> Job:
         frame = tables.frame
-        outcome = read_survival(frame, tables.y, self.time, self.event, self._needs_events)
+        outcome = read_survival(frame, tables.y, self, self._needs_events)
         self._in_y, self._observed = outcome.in_y, ObservedOutcome.of(outcome)
         self._bookkeeping = self._bookkeeping_columns(frame)
         require_columns(frame, self._bookkeeping, type(self).__name__)
@@ -99,7 +99,7 @@ class EventTimeImputer(BaseImputer):
         cutoffs = read_cutoffs(frame, self.cutoff, outcome, np.zeros(len(frame), dtype=bool))
         earlier = outcome.time < cutoffs.time * (1 - cutoffs.rounding)
         self._counts_on_cutoff = bool((outcome.event & ~earlier).any())
-        self.n_imputed_ = len(job.cells[0].rows) if job.cells else 0
+        self.n_imputed_ = len(job.patches[0].rows) if job.patches else 0
         return replace(job, tables=self._without_bookkeeping(tables))
 
     def _job(
@@ -121,18 +121,18 @@ class EventTimeImputer(BaseImputer):
             rounding=cutoffs.rounding,
             times=times.values,
         )
-        return Job(tables, [Cells(column, rows, outcome.in_y) for column in columns], sampler)
+        return Job(tables, [Patch(column, rows, in_y=outcome.in_y) for column in columns], sampler)
 
     def _learn_design(
         self, tables: Completed, named: Any, parameter: str, exclude: Sequence[Hashable]
     ) -> Design:
         """Use the columns named, or else all but ``exclude``, the outcome and the bookkeeping."""
         names = None if named is None else as_list(named)
-        if used := [name for name in names or () if name in (self.time, self.event)]:
+        if used := [name for name in names or () if name in survival_columns(self)]:
             raise ValueError(f"{parameter} includes the outcome, {some(used)}. Leave it out.")
         return Design.learn(tables, names, [*exclude, *self._optional_columns()], parameter)
 
-    def _record(self, reports: list[Report]) -> None:
+    def _record(self, reports: list[WorkingReport]) -> None:
         dropped = set().union(*(report.dropped for report in reports))
         self.dropped_terms_ = [self._term_names[j] for j in sorted(dropped)]
         lost = np.mean([count for report in reports for count in report.on_cutoff] or 0)
@@ -156,7 +156,7 @@ class EventTimeImputer(BaseImputer):
         frame = tables.frame
         if self._in_y or not self._has_outcome(frame):
             return self._complete_for_prediction(tables, m, draw)
-        outcome = read_survival(frame, None, self.time, self.event, need_events=False)
+        outcome = read_survival(frame, None, self, need_events=False)
         subjects = self._read_subjects(frame, outcome, **params)
         # A training row gets its own random numbers again, so transform repeats fit_transform.
         keys = subjects.fingerprints()
@@ -169,7 +169,7 @@ class EventTimeImputer(BaseImputer):
         return replace(self._without_bookkeeping(tables), m=m)
 
     def _has_outcome(self, frame: pd.DataFrame) -> bool:
-        return all(name in frame and frame[name].notna().any() for name in (self.time, self.event))
+        return all(name in frame and frame[name].notna().any() for name in survival_columns(self))
 
     def _without_bookkeeping(self, tables: Completed) -> Completed:
         if not self._in_y:
@@ -177,7 +177,7 @@ class EventTimeImputer(BaseImputer):
         return replace(tables, frame=tables.frame.drop(columns=self._bookkeeping, errors="ignore"))
 
     def _optional_columns(self) -> Sequence[Hashable]:
-        return [*self._bookkeeping, *as_list(self.time), *as_list(self.event)]
+        return [*self._bookkeeping, *survival_columns(self)]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 
 from skmi._random import RowNoise, Streams
+from skmi._stored import stored
 from skmi._typing import Bools, Floats, Ints
+from skmi.models._risk_sets import FollowUp
 from skmi.tables._subjects import content_digests
 from skmi.tables._survival import past_rounding
 
 
+@stored("subjects")
 @dataclass(frozen=True)
 class Subjects:
     """Outcomes, the group within which each row has its donors, and ``(terms, n)`` covariates."""
@@ -20,6 +23,10 @@ class Subjects:
     event: Bools
     group: Ints
     terms: Floats
+
+    @property
+    def follow_up(self) -> FollowUp:
+        return FollowUp(self.time[None], self.event[None])
 
     def fingerprints(self) -> pd.Index:
         content = np.vstack([self.time, self.event, self.group, self.terms]).T
@@ -31,7 +38,7 @@ class Subjects:
 
 
 @dataclass
-class Report:
+class WorkingReport:
     """The terms that some working model left out, and those that it could not settle."""
 
     dropped: set[int] = field(default_factory=set)
@@ -44,7 +51,7 @@ class Report:
         self.unsettled.update(terms[unsettled.any(axis=0)].tolist())
 
 
-class Method(Protocol):
+class DonorMethod(Protocol):
     """Draws, for some rows, the training row whose time each one takes."""
 
     # Whether a subject who is drawn no event stays free of one until the cut-off.
@@ -55,7 +62,7 @@ class Method(Protocol):
         """The training ``Subjects``."""
 
     def draw(
-        self, weights: Floats, subjects: Any, rows: Ints, exponential: Floats, report: Report
+        self, weights: Floats, subjects: Any, rows: Ints, exponential: Floats, report: WorkingReport
     ) -> tuple[Ints, Bools]:
         """Return ``(m, rows)`` donors, with -1 to keep a row's own time, and events."""
 
@@ -64,7 +71,7 @@ class Method(Protocol):
 class OutcomeSampler:
     """Draws the encoded times of ``rows``, and then their events."""
 
-    method: Method
+    method: DonorMethod
     bootstrap_strata: Ints
     subjects: Subjects
     rows: Ints
@@ -80,8 +87,8 @@ class OutcomeSampler:
     def size(self) -> int:
         return max(self.method.donors.terms.size, len(self.times))
 
-    def draw(self, streams: Streams) -> tuple[Floats, Report]:
-        report, count = Report(), len(self.rows)
+    def draw(self, streams: Streams) -> tuple[Floats, WorkingReport]:
+        report, count = WorkingReport(), len(self.rows)
         if not count:
             return np.empty((len(streams), 0)), report
         noise = RowNoise.from_rows(self.seed, streams.imputations, self.identity[None])

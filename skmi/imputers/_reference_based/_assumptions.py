@@ -39,7 +39,7 @@ class Assumption:
 
 
 @dataclass(frozen=True)
-class Plan:
+class Deviations:
     """What is assumed for each subject from the visit ``deviation`` on, and for gaps before it."""
 
     deviation: Ints
@@ -49,7 +49,9 @@ class Plan:
     fitted: Bools
 
     @classmethod
-    def read(cls, settings: Any, layout: Longitudinal, arms: Groups, missing: Bools) -> "Plan":
+    def read(
+        cls, settings: Any, layout: Longitudinal, arms: Groups, missing: Bools
+    ) -> "Deviations":
         deviation = _read_deviation(layout, settings.deviation_column, missing)
         post = np.arange(missing.shape[1]) >= deviation[:, None]
         stated = _read_assumption(settings, layout, arms)

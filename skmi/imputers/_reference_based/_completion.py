@@ -1,6 +1,7 @@
 """Fill each subject's missing visits from the distribution that its assumption implies."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -27,8 +28,13 @@ class _Stage:
     weights: Floats
     unknown: Bools
 
-    def equations(self, parameters: Parameters) -> tuple[Floats, Floats]:
-        """Return ``W`` and ``c`` for which ``W @ z - c`` is standard normal."""
+    def joint(self, parameters: Parameters) -> tuple[Floats, Floats, Floats]:
+        """Return ``mu``, ``beta`` and ``Sigma``: the visits are N(mu + beta x, Sigma) given x.
+
+        Carpenter, Roger and Kenward (2013) give Sigma in blocks of the own arm's A and the
+        reference arm's R. Those blocks say that earlier visits follow A's regressions, and later
+        ones R's. So it is built from the rows of the two whiteners, which are those regressions.
+        """
         own, other = (parameters.mean[:, arm, :, None] for arm in (self.arm, self.reference))
         t, split = len(self.unknown), self.split
         mean = (other if self.method == CR else own).copy()
@@ -36,39 +42,55 @@ class _Stage:
         before = parameters.whitener[:, self.arm, :split]
         after = parameters.whitener[:, self.reference, split:]
         whitener = np.concatenate([before, after], axis=1)
+        root = np.linalg.inv(whitener[..., -t:])
         if self.method == LMCF and parameters.common:
             # A subject's mean includes its covariates' effects, so those are carried forward too.
-            slopes = np.linalg.solve(whitener[..., -t:], whitener[..., :-t])
-            whitener[..., :-t] = whitener[..., -t:] @ self.weights[0] @ slopes
-        return whitener, np.hstack([whitener[:, :split] @ own, whitener[:, split:] @ mean])
+            whitener[..., :-t] = whitener[..., -t:] @ self.weights[0] @ root @ whitener[..., :-t]
+        mu = root @ np.hstack([whitener[:, :split] @ own, whitener[:, split:] @ mean])
+        return mu, -root @ whitener[..., :-t], root @ root.mT
 
-    def fill(self, parameters: Parameters, z: Floats, noise: Floats | None) -> None:
-        """Overwrite the unknown visits of ``z``, shaped ``(m, covariates + visits, subjects)``."""
-        whitener, offset = self.equations(parameters)
-        at = np.flatnonzero(self.unknown) - len(self.unknown)
-        z[:, at], loadings = 0, whitener[..., at]
-        covariance = np.linalg.inv(loadings.mT @ loadings)
-        values = covariance @ (loadings.mT @ (offset - whitener @ z))
-        if noise is not None:
-            # With a lower-triangular root, gaps do not use the noise of the visits after them.
-            values += np.linalg.cholesky(covariance) @ noise[:, -len(at) :]
-        z[:, at] = values
+    @property
+    def key(self) -> tuple[Any, ...]:
+        """Stages with one key have one joint distribution, whichever visits they fill."""
+        return self.arm, self.method, self.reference, self.split, self.weights.tobytes()
+
+
+def conditional_normal(
+    mu: Floats, Sigma: Floats, Y: Floats, missing: Bools
+) -> tuple[Floats, Floats]:
+    """Return the mean and covariance of the missing visits, part 2, given the observed, part 1.
+
+    ``mu`` and ``Y`` are ``(m, visits, subjects)``, and ``Sigma`` is ``(m, visits, visits)``.
+    """
+    one, two = np.flatnonzero(~missing), np.flatnonzero(missing)
+    Sigma_11, Sigma_12 = Sigma[:, one[:, None], one], Sigma[:, one[:, None], two]
+    slopes = np.linalg.solve(Sigma_11, Sigma_12).mT  # Sigma_21 Sigma_11^-1
+    mean = mu[:, two] + slopes @ (Y[:, one] - mu[:, one])
+    return mean, Sigma[:, two[:, None], two] - slopes @ Sigma_12
 
 
 @dataclass(frozen=True)
 class _Group:
-    """Subjects alike in arm, plan and pattern; ``cells`` is ``(missing visits, subjects)``."""
+    """Subjects alike in arm, method and pattern; ``cells`` is ``(missing visits, subjects)``."""
 
     known: Floats
     missing: Bools
     cells: Ints
     stages: list[_Stage]
 
-    def fill(self, parameters: Parameters, noise: Floats | None) -> Floats:
-        z = np.repeat(self.known[None], len(parameters.mean), axis=0)
+    def fill(self, joints: dict[Any, Any], noise: Floats | None) -> Floats:
+        x, Y = np.split(self.known[None], [-len(self.missing)], axis=1)
         for stage in self.stages:
-            stage.fill(parameters, z, None if noise is None else noise[:, self.cells])
-        return z[:, np.flatnonzero(self.missing) - len(self.missing)]
+            mu, beta, Sigma = joints[stage.key]
+            values, covariance = conditional_normal(mu + beta @ x, Sigma, Y, stage.unknown)
+            if noise is not None:
+                # With a lower-triangular root, gaps do not use the noise of the visits after them.
+                values += np.linalg.cholesky(covariance) @ noise[:, self.cells[-values.shape[1] :]]
+            if len(self.stages) == 1:
+                return values
+            Y = np.broadcast_to(Y, (len(mu), *Y.shape[1:])).copy()
+            Y[:, stage.unknown] = values
+        return Y[:, self.missing]
 
 
 class Completion:
@@ -81,7 +103,7 @@ class Completion:
         known = np.c_[trial.covariates, trial.values]
         self._groups = []
         for key, rows in zip(
-            *distinct_rows(np.c_[trial.arms.codes, trial.plan.table, trial.missing])
+            *distinct_rows(np.c_[trial.arms.codes, trial.deviations.table, trial.missing])
         ):
             if (missing := key[6:] > 0).any():
                 stages = _stages(key[:6].tolist(), missing, causal)
@@ -91,8 +113,10 @@ class Completion:
     def values(self, parameters: Parameters, noise: Floats | None = None) -> Floats:
         """Return ``(m, cells)`` draws or, without standard normal ``noise``, conditional means."""
         out = np.empty((len(parameters.mean), len(self.shifts)))
+        stages = {stage.key: stage for group in self._groups for stage in group.stages}
+        joints = {key: stage.joint(parameters) for key, stage in stages.items()}
         for group in self._groups:
-            out[:, group.cells] = group.fill(parameters, noise)
+            out[:, group.cells] = group.fill(joints, noise)
         return out + self.shifts
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from skmi._warnings import warn
 from skmi.exceptions import ConvergenceWarning
-from skmi.imputers._reference_based._model import Model, Parameters
+from skmi.imputers._reference_based._model import Parameters, TrialModel
 from skmi.imputers._reference_based._trial import Coding, Trial
 from skmi.models._reml import distinct_rows
 from skmi.tables._columns import read_numbers
@@ -16,10 +16,10 @@ from skmi.tables._completed import Completed
 from skmi.tables._frames import some
 
 
-def arm_summary(trial: Trial, model: Model) -> pd.DataFrame:
+def arm_summary(trial: Trial, model: TrialModel) -> pd.DataFrame:
     rows = []
     for arm in range(len(trial.arms.values)):
-        missing, block = trial.missing[trial.arms.codes == arm], model.block_of(arm)
+        missing, part = trial.missing[trial.arms.codes == arm], model.part_of(arm)
         incomplete = int(missing.any(axis=1).sum())
         rows.append(
             {
@@ -27,9 +27,9 @@ def arm_summary(trial: Trial, model: Model) -> pd.DataFrame:
                 "n_complete": len(missing) - incomplete,
                 "n_incomplete": incomplete,
                 "n_patterns": len(distinct_rows(missing)[0]),
-                "n_iter": block.mode.n_iter,
-                "log_posterior": block.log_posterior,
-                "converged": block.mode.converged,
+                "n_iter": part.mode.n_iter,
+                "log_posterior": part.log_posterior,
+                "converged": part.mode.converged,
             }
         )
     return pd.DataFrame(rows, pd.Index(trial.arms.values, name=trial.arms.name))
@@ -42,12 +42,12 @@ def estimates(parameters: Parameters, coding: Coding) -> tuple[pd.DataFrame, Any
     return pd.DataFrame(parameters.mean[0, :, -t:], coding.arms, coding.visits), root @ root.mT
 
 
-def dropped_terms(model: Model, coding: Coding) -> dict[Any, list[str]]:
+def dropped_terms(model: TrialModel, coding: Coding) -> dict[Any, list[str]]:
     """List, by arm, the covariate terms that have no coefficient at some visit, and warn."""
     dropped = {}
     for arm, value in enumerate(coding.arms):
-        block = model.block_of(arm)
-        aliased = block.normal.aliased[:, len(block.arms) :].max(axis=0)
+        part = model.part_of(arm)
+        aliased = part.normal.aliased[:, len(part.arms) :].max(axis=0)
         if aliased.any():
             dropped[value] = sorted(compress(coding.design.terms, aliased))
     if terms := sorted({term for listed in dropped.values() for term in listed}):
@@ -82,17 +82,17 @@ def warn_if_negative(tables: Completed) -> None:
                 )
 
 
-def warn_if_slow(model: Model, between: int) -> None:
-    for block in model.blocks:
-        memory = min(block.mode.rate, 1) ** between if block.normal.has_gaps else 0
-        if not block.mode.converged or memory > 0.1:
+def warn_if_slow(model: TrialModel, between: int) -> None:
+    for part in model.parts:
+        memory = min(part.mode.rate, 1) ** between if part.normal.has_gaps else 0
+        if not part.mode.converged or memory > 0.1:
             problem = (
                 "successive draws are correlated"
-                if block.mode.converged
+                if part.mode.converged
                 else "EM failed to converge"
             )
             warn(
-                f"In {block.who}, {problem}: the interim gaps hold much of the information. Raise "
+                f"In {part.who}, {problem}: the interim gaps hold much of the information. Raise "
                 "burn_in and burn_between, leave out sparse visits, or set ridge above 0.",
                 ConvergenceWarning,
             )

@@ -12,7 +12,7 @@ from skmi.imputers._base import BaseImputer, Job
 from skmi.imputers._reference_based import _diagnostics
 from skmi.imputers._reference_based._assumptions import maintained_shares
 from skmi.imputers._reference_based._completion import Completion, TrialSampler
-from skmi.imputers._reference_based._model import Model
+from skmi.imputers._reference_based._model import TrialModel
 from skmi.imputers._reference_based._sensitivity import ConditionalMeans, DeltaShifts
 from skmi.imputers._reference_based._trial import Trial
 from skmi.tables._completed import Completed
@@ -75,7 +75,7 @@ class ReferenceBasedImputer(BaseImputer):
     shift_interim : bool, default=True
         Whether gaps before the deviation get ``delta`` (once) too.
     effect_maintained : float, default=1.0
-        For "causal" (White, Royes and Best, 2020), the fraction of the difference from the
+        For "causal" (White, Joseph and Best, 2020), the fraction of the difference from the
         reference arm at the last visit before the deviation that is kept. 0 is "j2r", and 1
         without decay is "cir".
     effect_decay : float, default=0.0
@@ -109,6 +109,21 @@ class ReferenceBasedImputer(BaseImputer):
         Those dropped for a missing covariate.
     dropped_terms_ : dict
         By arm, the covariate terms that are constant or repeat others at some visit.
+
+    See Also
+    --------
+    jackknife : Frequentist standard errors from conditional means.
+    tipping_point : Finds the delta at which a conclusion changes.
+
+    References
+    ----------
+    Carpenter JR, Roger JH, Kenward MG (2013). Analysis of longitudinal trials with protocol
+    deviation: a framework for relevant, accessible assumptions, and inference via multiple
+    imputation. Journal of Biopharmaceutical Statistics 23, 1352-1371.
+
+    White IR, Joseph R, Best N (2020). A causal modelling framework for reference-based imputation
+    and tipping point analysis in clinical trials with quantitative outcome. Journal of
+    Biopharmaceutical Statistics 30, 334-350.
 
     Examples
     --------
@@ -205,12 +220,12 @@ class ReferenceBasedImputer(BaseImputer):
     def _check_fills(self, tables: Completed) -> None:
         _diagnostics.warn_if_negative(tables)
 
-    def _prepare(self, tables: Completed) -> tuple[Trial, Model, Completion]:
+    def _prepare(self, tables: Completed) -> tuple[Trial, TrialModel, Completion]:
         self._check_parameters()
         trial = Trial.read(self, tables)
         completion = self._completion(trial)
         _diagnostics.warn_if_idle(self, trial)
-        return trial, Model(trial, self.covariance == "common", self.ridge), completion
+        return trial, TrialModel(trial, self.covariance == "common", self.ridge), completion
 
     def _check_parameters(self) -> None:
         check_option("covariance", self.covariance, ("separate", "common"))
@@ -225,8 +240,8 @@ class ReferenceBasedImputer(BaseImputer):
         if self.burn_between is not None:
             check_count("burn_between", self.burn_between)
 
-    def _burn(self, model: Model) -> tuple[int, int]:
-        if not (spacing := max(block.spacing for block in model.blocks)):
+    def _burn(self, model: TrialModel) -> tuple[int, int]:
+        if not (spacing := max(part.spacing for part in model.parts)):
             return 0, 0
         burn_in = max(10, 3 * spacing) if self.burn_in is None else self.burn_in
         return burn_in, self.burn_between or spacing

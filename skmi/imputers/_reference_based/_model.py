@@ -11,6 +11,7 @@ import pandas as pd
 
 from skmi._limits import check_memory, check_work, naming_singular
 from skmi._random import derive_seed
+from skmi._stored import stored
 from skmi._typing import Floats, Ints
 from skmi._warnings import warn
 from skmi.exceptions import ConvergenceWarning
@@ -29,6 +30,7 @@ _MEMORY = 0.001
 _MAX_SPACING = 500
 
 
+@stored("trial parameters")
 @dataclass(frozen=True)
 class Parameters:
     """For ``z = (covariates, visits)``, ``whitener @ (z - mean)`` is standard normal.
@@ -46,7 +48,7 @@ class Parameters:
         return Parameters(self.whitener[at], self.mean[at], self.common)
 
 
-class Block:
+class ArmModel:
     """The arms that share a covariance: one of them, or all."""
 
     def __init__(self, trial: Trial, arms: Ints, common: bool, ridge: float) -> None:
@@ -183,33 +185,33 @@ class Block:
         return np.repeat(whitener[:, None, :, k:], k, axis=1), mean
 
 
-class Model:
-    """All the blocks of a trial, in an order that the arms' labels do not affect."""
+class TrialModel:
+    """All the arm models of a trial, in an order that the arms' labels do not affect."""
 
     def __init__(self, trial: Trial, common: bool, ridge: float) -> None:
         _check_limits(trial)
         arms = pd.unique(trial.arms.codes[trial.order])
         groups = arms[None] if common else arms[:, None]
-        self.blocks = [Block(trial, group, common, ridge) for group in groups]
+        self.parts = [ArmModel(trial, group, common, ridge) for group in groups]
         self._common, self._position = common, np.argsort(arms)
 
-    def block_of(self, arm: int) -> Block:
-        return next(block for block in self.blocks if arm in block.arms)
+    def part_of(self, arm: int) -> ArmModel:
+        return next(part for part in self.parts if arm in part.arms)
 
     def at_mode(self) -> Parameters:
-        return self._joined([block.at_mode() for block in self.blocks])
+        return self._joined([part.at_mode() for part in self.parts])
 
     def draw(self, seed: int, m: int, burn: tuple[int, int]) -> Parameters:
-        size, remedy = self.blocks[0].mode.whitener.size, "Lower n_imputations."
+        size, remedy = self.parts[0].mode.whitener.size, "Lower n_imputations."
         check_memory(4 * m * len(self._position) * size, f"{m:,} draws of the parameters", remedy)
         steps = np.sqrt(m) * burn[0] + m * burn[1]
-        work = sum(1e6 + len(b.rows) * size for b in self.blocks if b.normal.has_gaps)
+        work = sum(1e6 + len(b.rows) * size for b in self.parts if b.normal.has_gaps)
         check_work(steps * work, "The Markov chains", "Lower burn_in or burn_between.")
-        seeds = [derive_seed(seed, 1, i) for i in range(len(self.blocks))]
-        return self._joined([block.draw(s, m, burn) for block, s in zip(self.blocks, seeds)])
+        seeds = [derive_seed(seed, 1, i) for i in range(len(self.parts))]
+        return self._joined([part.draw(s, m, burn) for part, s in zip(self.parts, seeds)])
 
     def estimate(self, weights: Floats) -> Parameters:
-        return self._joined([block.estimate(weights) for block in self.blocks])
+        return self._joined([part.estimate(weights) for part in self.parts])
 
     def _joined(self, parts: list[tuple[Floats, Floats]]) -> Parameters:
         whitener, mean = (np.concatenate(a, axis=1)[:, self._position] for a in zip(*parts))

@@ -7,7 +7,7 @@ import numpy as np
 
 from skmi._typing import Floats, Ints
 from skmi.imputers._reference_based._completion import Completion
-from skmi.imputers._reference_based._model import Model
+from skmi.imputers._reference_based._model import TrialModel
 from skmi.imputers._reference_based._trial import Trial
 from skmi.tables._completed import Completed
 
@@ -17,7 +17,7 @@ class ConditionalMeans:
     """Conditional mean imputation with the model refitted to resampled subjects."""
 
     trial: Trial
-    model: Model
+    model: TrialModel
     completion: Completion
 
     @property
@@ -27,7 +27,7 @@ class ConditionalMeans:
     @property
     def size(self) -> int:
         """The cells in the largest working array, per sample."""
-        visits, terms = self.trial.values.shape[1], self.model.blocks[0].design.shape[1]
+        visits, terms = self.trial.values.shape[1], self.model.parts[0].design.shape[1]
         return max(self.trial.values.size, (visits * max(visits, terms)) ** 2)
 
     def refit(self, weights: Floats) -> Completed:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from skmi._parameters import as_list
+from skmi._stored import stored
 from skmi._typing import Bools, Floats, Ints
 from skmi._warnings import warn
-from skmi.imputers._reference_based._assumptions import Plan
+from skmi.imputers._reference_based._assumptions import Deviations
 from skmi.imputers._reference_based._delta import read_shifts
-from skmi.tables._completed import Cells, Completed
+from skmi.tables._completed import Completed, Patch
 from skmi.tables._design import Design
 from skmi.tables._frames import some
 from skmi.tables._labels import Groups, read_ids
@@ -26,6 +27,7 @@ from skmi.tables._trial import (
 )
 
 
+@stored("trial coding")
 @dataclass(frozen=True)
 class Coding:
     """What the training table fixes for new subjects."""
@@ -46,7 +48,7 @@ class Trial:
     arms: Groups
     covariates: Floats
     values: Floats
-    plan: Plan
+    deviations: Deviations
     subject: Any
     dropped: list[Any]
 
@@ -56,15 +58,15 @@ class Trial:
         layout, baseline, dropped = _read_subjects(settings, tables, coding)
         arms = read_arms(layout, settings.arm, coding.arms if coding else None)
         values = layout.values()
-        plan = Plan.read(settings, layout, arms, np.isnan(values))
-        fitted = np.where(plan.fitted, values, np.nan)
+        deviations = Deviations.read(settings, layout, arms, np.isnan(values))
+        fitted = np.where(deviations.fitted, values, np.nan)
         coding = coding or _learn_coding(layout, arms, baseline, fitted)
         covariates = coding.design.encode(baseline.frame).T - coding.centre
         columns = settings.method_column, settings.reference_column, settings.deviation_column
         layout = layout.with_missed_visits(tables.y, [settings.arm, *baseline.frame, *columns])
         tables = replace(tables, frame=layout.frame, visit=settings.visit)
         return cls(
-            tables, layout, coding, arms, covariates, values, plan, settings.subject, dropped
+            tables, layout, coding, arms, covariates, values, deviations, settings.subject, dropped
         )
 
     @property
@@ -73,20 +75,22 @@ class Trial:
 
     @property
     def fitted_values(self) -> Floats:
-        return np.where(self.plan.fitted, self.values, np.nan)
+        return np.where(self.deviations.fitted, self.values, np.nan)
 
     @cached_property
-    def cells(self) -> tuple[list[Cells], tuple[Ints, Ints]]:
+    def cells(self) -> tuple[list[Patch], tuple[Ints, Ints]]:
         return self.layout.cells(self.missing)
 
     def shifts(self, settings: Any, delta: Any) -> Floats:
         """Return what a delta adds to each of ``cells``."""
-        shifts = read_shifts(settings, delta, self.layout, self.arms, self.plan.post, self.missing)
+        shifts = read_shifts(
+            settings, delta, self.layout, self.arms, self.deviations.post, self.missing
+        )
         return shifts[self.cells[1]]
 
     @cached_property
     def digests(self) -> Ints:
-        content = np.c_[self.arms.codes, self.covariates, self.values, self.plan.table]
+        content = np.c_[self.arms.codes, self.covariates, self.values, self.deviations.table]
         return subject_digests(self.layout, self.subject, np.nan_to_num(content, nan=np.inf))
 
     @cached_property

@@ -10,12 +10,12 @@ from sklearn.utils.validation import check_is_fitted
 from skmi._limits import check_work
 from skmi._parallel import one_blas_thread
 from skmi._parameters import as_list, check_count, check_number
-from skmi._typing import Seed
+from skmi._typing import Ints, Seed
 from skmi.imputers._event_times._imputer import EventTimeImputer
 from skmi.imputers._event_times._sampler import Subjects
-from skmi.imputers._risk_score._covariates import Covariates
 from skmi.imputers._risk_score._method import LandmarkMethod, PanelSubjects, RiskScoreMethod
 from skmi.imputers._risk_score._scores import WorkingModel
+from skmi.imputers._risk_score._terms import ScoreTerms
 from skmi.tables._completed import Completed
 from skmi.tables._follow_up import read_dropouts
 from skmi.tables._frames import read_frame, some
@@ -77,6 +77,16 @@ class RiskScoreKMImputer(EventTimeImputer):
     dropped_terms_ : list of str
         Terms that were constant or collinear in the sample of some working model, and left out
         of it.
+
+    See Also
+    --------
+    GammaImputer : Assumes a change in hazard at censoring.
+    skmi.analysis.LogRank : Gives the paper's two tests.
+
+    References
+    ----------
+    Hsu CH, Taylor JMG (2009). Nonparametric comparison of two survival functions with dependent
+    censoring via nonparametric multiple imputation. Statistics in Medicine 28, 462-475.
 
     Examples
     --------
@@ -194,24 +204,24 @@ class RiskScoreKMImputer(EventTimeImputer):
         check_number("censoring_weight", self.censoring_weight, 0, 1)
         # The whole panel is kept: in cross-validation it also holds the rows for transform.
         self._panel = None if time_varying is None else read_frame(time_varying)[0].copy()
-        self._grouping = Grouping.learn(tables.frame, as_list(self.arm), "arm")
+        self._grouping, group = Grouping.learn(tables.frame, as_list(self.arm), "arm")
         panel = self._read_panel(tables.frame, outcome, self._panel)
         self._covariates = self._learn_covariates(tables, panel)
         self._term_names = self._covariates.design.terms
-        donors = self._encode(tables.frame, outcome, panel)
+        donors = self._encode(tables.frame, outcome, group, panel)
         models = self._working_models(tables.frame, outcome)
         if panel is None:
             return RiskScoreMethod(donors, models, self.n_neighbors)
         _check_refits(donors, len(self._term_names))
         return LandmarkMethod(donors, models, self.n_neighbors, self.min_subjects)
 
-    def _learn_covariates(self, tables: Completed, panel: Panel | None) -> Covariates:
+    def _learn_covariates(self, tables: Completed, panel: Panel | None) -> ScoreTerms:
         named = {
             "event_covariates": self.event_covariates,
             "censoring_covariates": self.censoring_covariates,
         }
         varying = None if panel is None else Completed(panel.frame)
-        return Covariates.learn(self._learn_design, tables, varying, named, as_list(self.arm))
+        return ScoreTerms.learn(self._learn_design, tables, varying, named, as_list(self.arm))
 
     def _working_models(self, frame: pd.DataFrame, outcome: Survival) -> tuple[WorkingModel, ...]:
         alpha = self._covariates.design.penalties(self.alpha)
@@ -228,7 +238,8 @@ class RiskScoreKMImputer(EventTimeImputer):
         if time_varying is not None and self._panel is None:
             raise ValueError("fit had no time_varying panel. Refit with one, or leave it out here.")
         panel = self._panel if time_varying is None else read_frame(time_varying)[0]
-        return self._encode(frame, outcome, self._read_panel(frame, outcome, panel))
+        group = self._grouping.codes(frame)
+        return self._encode(frame, outcome, group, self._read_panel(frame, outcome, panel))
 
     def _read_panel(
         self, frame: pd.DataFrame, outcome: Survival, panel: pd.DataFrame | None
@@ -239,8 +250,10 @@ class RiskScoreKMImputer(EventTimeImputer):
             read_subjects(frame, self.subject)  # Refuses a table with several rows per subject.
         return None
 
-    def _encode(self, frame: pd.DataFrame, outcome: Survival, panel: Panel | None) -> Subjects:
-        group, terms = self._grouping.codes(frame), self._covariates.fixed.encode(frame)
+    def _encode(
+        self, frame: pd.DataFrame, outcome: Survival, group: Ints, panel: Panel | None
+    ) -> Subjects:
+        terms = self._covariates.fixed.encode(frame)
         fixed = outcome.time.copy(), outcome.event, group, terms
         if panel is None:
             return Subjects(*fixed)

@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from skmi._stored import stored
 from skmi._typing import Bools, Floats, Ints
-from skmi.imputers._event_times._sampler import Report, Subjects
+from skmi.imputers._event_times._sampler import Subjects, WorkingReport
 from skmi.imputers._risk_score._neighbours import draw_by_distances, draw_from_neighbours
 from skmi.imputers._risk_score._scores import WorkingModel, locate
 from skmi.tables._time_varying import Intervals
@@ -16,6 +17,7 @@ from skmi.tables._time_varying import Intervals
 _BLOCK = 2**17
 
 
+@stored("panel subjects")
 @dataclass(frozen=True)
 class PanelSubjects(Subjects):
     """With the ``(terms, intervals)`` covariates that vary; they follow the fixed terms."""
@@ -35,7 +37,7 @@ class PanelSubjects(Subjects):
 
 
 @dataclass(frozen=True)
-class Arm:
+class DonorPool:
     """An arm's training rows, latest first, and its ``rows`` of ``subjects`` to impute.
 
     ``later`` counts the training rows that outlast each of those.
@@ -56,6 +58,7 @@ class Arm:
 Drawn = Iterator[tuple[int, Ints, Ints, Bools]]
 
 
+@stored("risk score method")
 @dataclass(frozen=True)
 class RiskScoreMethod:
     """Fits one pair of working models to each arm of each bootstrap sample."""
@@ -66,7 +69,7 @@ class RiskScoreMethod:
     extrapolates: ClassVar[bool] = False
 
     def draw(
-        self, weights: Floats, subjects: Any, rows: Ints, exponential: Floats, report: Report
+        self, weights: Floats, subjects: Any, rows: Ints, exponential: Floats, report: WorkingReport
     ) -> tuple[Ints, Bools]:
         donor, event = np.full(exponential.shape, -1), np.zeros(exponential.shape, dtype=bool)
         for group in np.unique(subjects.group[rows]):
@@ -77,17 +80,22 @@ class RiskScoreMethod:
                 donor[k, at[which]], event[k, at[which]] = arm.members[member], happens
         return donor, event
 
-    def _arm(self, group: int, subjects: Subjects, rows: Ints) -> Arm:
+    def _arm(self, group: int, subjects: Subjects, rows: Ints) -> DonorPool:
         donors = self.donors
         members = np.flatnonzero(donors.group == group)
         members = members[np.lexsort((donors.event[members], -donors.time[members]))]
         later = np.searchsorted(-donors.time[members], -donors.just_after(subjects.time[rows]))
-        return Arm(members, subjects, rows, later)
+        return DonorPool(members, subjects, rows, later)
 
-    def _fit(self, rows: Ints, terms: Floats, weights: Floats, report: Report) -> list[Floats]:
-        return [model.fit(rows, self.donors.time, terms, weights, report) for model in self.models]
+    def _fit(
+        self, rows: Ints, terms: Floats, weights: Floats, report: WorkingReport
+    ) -> list[Floats]:
+        follow_up = self.donors.follow_up
+        return [model.fit(rows, follow_up, terms, weights, report) for model in self.models]
 
-    def _draw_arm(self, arm: Arm, weights: Floats, exponential: Floats, report: Report) -> Drawn:
+    def _draw_arm(
+        self, arm: DonorPool, weights: Floats, exponential: Floats, report: WorkingReport
+    ) -> Drawn:
         terms, event = self.donors.terms[None, :, arm.members], self.donors.event[arm.members]
         coefs = self._fit(arm.members, terms, weights, report)
         donors = locate(self.models, coefs, terms)
@@ -102,13 +110,16 @@ class RiskScoreMethod:
                 yield k, which, taken[at], happens
 
 
+@stored("landmark method")
 @dataclass(frozen=True)
 class LandmarkMethod(RiskScoreMethod):
     """Refits the working models at each censoring time, to the current values of those at risk."""
 
     min_subjects: int
 
-    def _draw_arm(self, arm: Arm, weights: Floats, exponential: Floats, report: Report) -> Drawn:
+    def _draw_arm(
+        self, arm: DonorPool, weights: Floats, exponential: Floats, report: WorkingReport
+    ) -> Drawn:
         event, order = self.donors.event[arm.members], np.argsort(arm.later, kind="stable")
         cells = len(arm.members) * max(1, len(self.donors.terms) + len(self.donors.varying))
         for k in range(len(weights)):
@@ -122,7 +133,7 @@ class LandmarkMethod(RiskScoreMethod):
                 yield k, which, taken[at], happens
 
     def _place(
-        self, arm: Arm, taken: Ints, rows: Ints, reach: Ints, report: Report
+        self, arm: DonorPool, taken: Ints, rows: Ints, reach: Ints, report: WorkingReport
     ) -> tuple[Any, Any]:
         """Return, for each of ``rows``, the points of the sample and its own under its models."""
         own_time = arm.subjects.time[rows]

@@ -1,15 +1,16 @@
 """The two working Cox models, whose standardised scores place subjects in a plane."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from skmi._stored import stored
 from skmi._typing import Bools, Floats, Ints
-from skmi.imputers._event_times._sampler import Report
+from skmi.imputers._event_times._sampler import WorkingReport
 from skmi.models._cox import PartialLikelihood, fit_cox, sample_variance, standardized_ridge
 from skmi.models._linalg import predict
-from skmi.models._risk_sets import RiskSets
+from skmi.models._risk_sets import FollowUp
 
 # The last Newton step is under a tenth of a standard error, and leaves about its square.
 _TOLERANCE = 0.01
@@ -17,6 +18,7 @@ _TOLERANCE = 0.01
 _FLAT = 1e-8
 
 
+@stored("working model")
 @dataclass(frozen=True)
 class WorkingModel:
     """Which ``terms`` it uses, which training rows ``end`` in its event, and its ``weight``."""
@@ -27,7 +29,7 @@ class WorkingModel:
     weight: float
 
     def fit(
-        self, rows: Ints, time: Floats, terms: Floats, weights: Floats, report: Report
+        self, rows: Ints, follow_up: FollowUp, terms: Floats, weights: Floats, report: WorkingReport
     ) -> Floats:
         """Return ``(samples, p)`` coefficients of a score whose variance is ``weight``.
 
@@ -36,7 +38,7 @@ class WorkingModel:
         """
         if not (self.weight and len(self.terms) and self.ends[rows].any()):
             return np.zeros((len(weights), len(self.terms)))
-        sets = RiskSets(time[None, rows], self.ends[None, rows])
+        sets = replace(follow_up, event=self.ends[None]).take(rows).risk_sets()
         design, weights = sets.sort(terms[:, self.terms]), sets.sort(weights)
         likelihood = PartialLikelihood(sets, weights, "breslow")
         ridge = standardized_ridge(self.alpha, design, weights)

@@ -15,7 +15,6 @@ from skmi.analysis._base import Analysis, warn_penalized
 from skmi.exceptions import ConvergenceWarning, PenalizedFitWarning
 from skmi.models._cox import PartialLikelihood, cox_df
 from skmi.models._linalg import factorize, gram
-from skmi.models._risk_sets import RiskSets
 from skmi.multiple._pipelines import final_step, through_pipeline
 from skmi.pooling._estimates import Estimates, read_estimates
 from skmi.tables._columns import read_weights
@@ -164,7 +163,7 @@ def _from_cox(model: Any, design: Floats, names: list[str], y: Any, weights: Flo
     if ridge.any():
         warn_penalized(type(model).__name__, "Set alpha=0")
     outcome = read_survival(pd.DataFrame(design.T), y)
-    sets = RiskSets(outcome.time[None], outcome.event[None])
+    sets = outcome.follow_up.risk_sets()
     centred = sets.sort(design[None] - design.mean(axis=1, keepdims=True))
     likelihood = PartialLikelihood(sets, ties=model.ties)
     information = likelihood.evaluate(centred, model.coef_[None])[2][0]
