@@ -76,9 +76,13 @@ class PooledResult(Stored):
         if each.points is None:
             pooled = each.coef.mean(axis=0)
         else:
-            pooled = pooled_survival(each.coef, each.points)
-            coef, covariance = linearize(each.coef, each.covariance, pooled)
-            each = replace(each, coef=coef, covariance=covariance)
+            mirrored = each.points.mirrored
+            survival = pooled_survival(mirrored(each.coef), each.points)
+            coef, covariance = linearize(mirrored(each.coef), each.covariance, survival)
+            pooled, each = (
+                mirrored(survival),
+                replace(each, coef=mirrored(coef), covariance=covariance),
+            )
         m = len(each.coef)
         between = (1 + 1 / m) * _rules.between_covariance(each.coef)
         covariance = each.covariance.mean(axis=0) + between
@@ -151,8 +155,9 @@ class PooledResult(Stored):
             return estimate - margin, estimate + margin
         # Greenwood's variance is zero just where a table's survival is 0 or 1.
         on_log_log = (self._basis.variances > 0).all(axis=0)
-        limits = log_log_interval(estimate, margin), score_interval(estimate, margin)
-        low, high = np.where(on_log_log, *limits)
+        survival = self._total.points.mirrored(estimate)
+        limits = log_log_interval(survival, margin), score_interval(survival, margin)
+        low, high = np.sort(self._total.points.mirrored(np.where(on_log_log, *limits)), axis=0)
         return low, high
 
     def curves(self, level: float = 0.95) -> pd.DataFrame:

@@ -13,13 +13,22 @@ from skmi._typing import Bools, Floats, Ints
 @stored("curve points")
 @dataclass(frozen=True)
 class CurvePoints:
-    """Marks estimates as survival probabilities, and gives the group and time of each."""
+    """Marks estimates as survival probabilities, and gives the group and time of each.
+
+    With ``incidence`` they are one minus such probabilities, and are pooled through those.
+    """
 
     groups: tuple[Any, ...]
     times: tuple[float, ...]
+    incidence: bool = False
+
+    def mirrored(self, values: Floats) -> Floats:
+        """Turn the estimates into falling curves, or those back into the estimates."""
+        return 1 - values if self.incidence else values
 
     def take(self, at: Ints) -> "CurvePoints":
-        return CurvePoints(tuple(self.groups[i] for i in at), tuple(self.times[i] for i in at))
+        groups, times = (tuple(own[i] for i in at) for own in (self.groups, self.times))
+        return CurvePoints(groups, times, self.incidence)
 
     def curves(self) -> list[Ints]:
         """Return the positions of each group's points, in order of time."""
