@@ -5,7 +5,7 @@ one, a category's indicators, or the products of two effects.
 """
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, Protocol
@@ -22,12 +22,19 @@ from skmi.models._scale import Scale
 from skmi.tables._columns import Column
 from skmi.tables._completed import Completed
 from skmi.tables._exports import check_covariate
-from skmi.tables._frames import rows_of, some
+from skmi.tables._frames import get_column, rows_of, some
 from skmi.tables._kinds import carried_columns
 from skmi.tables._labels import label
 
 
 class Effect(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def factors(self) -> frozenset[str]:
+        """The names of the effects that it is the product of, or its own."""
+
     @property
     def columns(self) -> tuple[Column, ...]: ...
 
@@ -47,6 +54,15 @@ class MainEffect:
     terms: tuple[str, ...]
     levels: Floats | None = None
     scale: Scale | None = None
+    title: str = ""
+
+    @property
+    def name(self) -> str:
+        return self.title or str(self.column.name)
+
+    @property
+    def factors(self) -> frozenset[str]:
+        return frozenset([self.name])
 
     @property
     def columns(self) -> tuple[Column, ...]:
@@ -59,10 +75,19 @@ class MainEffect:
         return terms if self.scale is None else self.scale.apply(terms)
 
 
+@stored("interaction")
 @dataclass(frozen=True)
 class Interaction:
     left: Effect
     right: Effect
+
+    @property
+    def name(self) -> str:
+        return f"{self.left.name}:{self.right.name}"
+
+    @property
+    def factors(self) -> frozenset[str]:
+        return self.left.factors | self.right.factors
 
     @property
     def columns(self) -> tuple[Column, ...]:
@@ -102,7 +127,7 @@ class Design:
         if names is None:
             carried = carried_columns(tables.frame, columns)
             columns = [column for column in columns if column.name not in carried]
-        return cls(tuple(_main_effect(column, tables, parameter) for column in columns))
+        return cls(tuple(main_effect(column, tables, parameter) for column in columns))
 
     @cached_property
     def terms(self) -> tuple[str, ...]:
@@ -146,13 +171,48 @@ class Design:
         values = {column.name: column.encode(frame[column.name])[None] for column in self.columns}
         return self._expand(values, 1, frame)[0]
 
+    def encode_tables(self, tables: Completed) -> Floats:
+        """Return ``(m or 1, terms, n)`` for new rows, whose fills are in an imputer's encoding."""
+        values = {column.name: _recoded(tables, column) for column in self.columns}
+        return self._expand(values, max(map(len, values.values()), default=1), tables.frame)
+
     def _expand(self, values: Mapping[Hashable, Floats], m: int, frame: pd.DataFrame) -> Floats:
         for column in self.columns:
             _check_values(column, values[column.name], frame)
         out = np.empty((m, len(self.terms), len(frame)))
         for effect, slot in zip(self.effects, self.slots):
             out[:, slot] = effect.encode(*(values[column.name] for column in effect.columns))
+            if not isinstance(effect, MainEffect):
+                _check_finite(effect, out[:, slot], frame)
         return out
+
+
+def _recoded(tables: Completed, column: Column) -> Floats:
+    values = column.encode(get_column(tables.frame, column.name, "the model"))
+    if (patch := tables.patches.get(column.name)) is None:
+        return values[None]
+    if not column.form == patch.column.form == "number":
+        fills = column.encode(patch.column.decode(patch.values.ravel()).rename(column.name))
+        patch = replace(patch, values=fills.reshape(patch.values.shape))
+    return patch.over(values)
+
+
+def _check_finite(effect: Effect, terms: Floats, frame: pd.DataFrame) -> None:
+    if not (bad := ~np.isfinite(terms).all(axis=(0, 1))).any():
+        return
+    names = list(dict.fromkeys(column.name for column in effect.columns))
+    given = bad & frame[names].notna().all(axis=1).to_numpy()
+    if given.any():
+        raise ValueError(
+            f"The term {effect.name!r} has no finite value in {rows_of(frame[names[0]], given)}, "
+            "as happens with the log of zero, or a level that the model was not fitted to. Correct "
+            f"{some(names)} there, or change the term, for example from np.log to np.log1p."
+        )
+    raise ValueError(
+        f"The term {effect.name!r} has no finite value for some fills of {some(names)} "
+        f"({rows_of(frame[names[0]], bad)}), as happens with the log of a negative fill. Have the "
+        "imputer keep its fills in range, with transforms, min_value, pmm or a categorical column."
+    )
 
 
 def _check_values(column: Column, values: Floats, frame: pd.DataFrame) -> None:
@@ -171,7 +231,7 @@ def _check_values(column: Column, values: Floats, frame: pd.DataFrame) -> None:
         )
 
 
-def _main_effect(column: Column, tables: Completed, parameter: str) -> MainEffect:
+def main_effect(column: Column, tables: Completed, parameter: str) -> MainEffect:
     """A category's first level that occurs is its reference."""
     if column.form == "text" or len(column.levels) > MAX_LEVELS:
         raise ValueError(
@@ -183,7 +243,7 @@ def _main_effect(column: Column, tables: Completed, parameter: str) -> MainEffec
         check_covariate(column, series, column.encode(series))
     name = tables.container.term(column.name)
     if column.form != "levels":
-        return MainEffect(column, (name,))
+        return MainEffect(column, (name,), title=name)
     # A category of one level has a constant term, which is dropped by name like any other.
     terms = tuple(f"{name}[{label(level)}]" for level in column.levels[1:]) or (name,)
-    return MainEffect(column, terms, np.arange(1.0, 1 + len(terms)))
+    return MainEffect(column, terms, np.arange(1.0, 1 + len(terms)), title=name)
