@@ -11,7 +11,8 @@ from skmi._parameters import as_list
 from skmi._stored import stored
 from skmi._typing import Floats, Ints
 from skmi._warnings import warn
-from skmi.models._nelson_aalen import cumulative_hazard
+from skmi.models import _concordance
+from skmi.models._nelson_aalen import breslow_steps
 from skmi.models._risk_sets import RiskSets
 from skmi.tables._columns import read_weights
 from skmi.tables._frames import some
@@ -30,7 +31,7 @@ class BaselineHazard:
     def fit(cls, sets: RiskSets, score: Floats, weights: Floats) -> "BaselineHazard":
         """Fit to one table; ``score`` and ``weights`` are in sorted order."""
         centre = float(score.max())
-        hazard = cumulative_hazard(sets, np.exp(score - centre)[None], weights[None])[0]
+        hazard = sets.up_to(breslow_steps(sets, np.exp(score - centre)[None], weights[None]))[0]
         distinct = np.flatnonzero(sets.tie_start[0] == np.arange(len(score)))[::-1]
         strata = sets.strata[0, distinct]
         by_stratum = np.split(distinct, np.flatnonzero(np.diff(strata)) + 1)
@@ -89,17 +90,6 @@ def step_functions(times: Floats, values: Floats) -> Any:
 
 
 def concordance(outcome: Survival, risk: Floats, sample_weight: Any = None) -> float:
-    """Harrell's C. scikit-survival's takes no weights; with none, this gives the same number."""
-    weights = read_weights(sample_weight, len(risk))
-    agree = comparable = 0.0
-    events = np.flatnonzero(outcome.event)
-    for block in np.array_split(events, 1 + len(events) * len(risk) // 2**20):
-        time = outcome.time[block, None]
-        later = (outcome.time > time) | ((outcome.time == time) & ~outcome.event)
-        gap = risk[block, None] - risk
-        credit = np.where(np.abs(gap) <= 1e-8, 0.5, gap > 0)
-        comparable += weights[block] @ later @ weights
-        agree += weights[block] @ (later * credit) @ weights
-    if not comparable:
-        raise ValueError("No subject outlives another's event, so there is no concordance.")
-    return float(agree / comparable)
+    """Harrell's C for the estimator's cause. scikit-survival's takes no weights and no entry."""
+    follow_up = outcome.follow_up.for_cause(outcome.cause_of_interest)
+    return _concordance.concordance(follow_up, risk, read_weights(sample_weight, len(risk)))[0]

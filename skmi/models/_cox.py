@@ -46,11 +46,12 @@ class PartialLikelihood:
         self._mass = gather(self.events, rows)
         self._fraction = self._efron_fractions(rows) if ties == "efron" else None
         self._rows = rows
-        # For each row, how many events precede its ties, follow them, and follow its stratum.
+        # For each row, how many events precede its ties, follow them, and follow its entry.
         passed = running_sum(sets.event).astype(np.intp)
         self._first, self._last, self._end = (
-            gather(passed, bound) for bound in (sets.tie_start, sets.tie_stop, sets.stratum_stop)
+            gather(passed, bound) for bound in (sets.tie_start, sets.tie_stop, sets.entry_start)
         )
+        self._late = None if sets.entry is None else gather(sets.late_stop, rows)
 
     def _efron_fractions(self, rows: np.ndarray) -> Floats | None:
         """The share of its tied events that has left each event's risk set; None without ties."""
@@ -66,7 +67,10 @@ class PartialLikelihood:
     def _over_risk_sets(self, values: Floats) -> Floats:
         running = running_sum(values)
         total = through = gather(running, self._stop)
-        if self.sets.stratified:
+        if self._late is not None:
+            # Both running sums hold all the earlier strata, which therefore cancel.
+            total = through - gather(running_sum(gather(values, self.sets.entry_order)), self._late)
+        elif self.sets.stratified:
             total = through - gather(running, self._origin)
         if self._fraction is not None:
             tied = through - gather(running, self._start)
@@ -87,7 +91,9 @@ class PartialLikelihood:
     def _exposure(self, hazard: Floats) -> Floats:
         """Sum the events' hazard increments over the risk sets that each row is in."""
         backward = running_sum(hazard[:, ::-1])[:, ::-1]
-        total = self.sets.within_stratum(backward, self._first, self._end)
+        total = gather(backward, self._first)
+        if self.sets.stratified or self._late is not None:
+            total -= gather(backward, self._end)
         if self._fraction is not None:
             left = running_sum((hazard * self._fraction)[:, ::-1])[:, ::-1]
             total -= self.sets.event * (gather(left, self._first) - gather(left, self._last))

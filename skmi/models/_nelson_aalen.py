@@ -6,17 +6,24 @@ from skmi._typing import Bools, Floats, Ints
 from skmi.models._risk_sets import RiskSets
 
 
+def breslow_steps(
+    sets: RiskSets, risk: Floats | None = None, weights: Floats | None = None
+) -> Floats:
+    """Return what each row adds to the baseline cumulative hazard, all in sorted order."""
+    weights = np.ones(sets.time.shape) if weights is None else weights
+    at_risk = sets.at_risk(weights if risk is None else weights * risk)
+    return sets.event * weights / np.where(at_risk > 0, at_risk, np.inf)
+
+
 def cumulative_hazard(
     sets: RiskSets, risk: Floats | None = None, weights: Floats | None = None
 ) -> Floats:
-    """Return the baseline cumulative hazard at each row's own time, all in sorted order."""
-    weights = np.ones(sets.time.shape) if weights is None else weights
-    at_risk = sets.at_risk(weights if risk is None else weights * risk)
-    return sets.up_to(sets.event * weights / np.where(at_risk > 0, at_risk, np.inf))
+    """Return the baseline hazard from each row's entry to its time, all in sorted order."""
+    return sets.while_at_risk(breslow_steps(sets, risk, weights))
 
 
 def nelson_aalen(sets: RiskSets) -> Floats:
-    """Return the cumulative hazard at each row's own time, in the rows' original order."""
+    """Return the hazard from each row's entry to its time, in the rows' original order."""
     return sets.unsort(cumulative_hazard(sets))
 
 

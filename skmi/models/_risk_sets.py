@@ -1,30 +1,67 @@
 """Survival data sorted once, so that sums over risk sets are cumulative sums."""
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from skmi._parameters import as_list
 from skmi._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
 class FollowUp:
-    """Survival outcomes: ``(m, n)`` arrays, or ``(1, n)`` where all tables share them."""
+    """Survival outcomes: ``(m, n)`` arrays, or ``(1, n)`` where all tables share them.
+
+    A row is at risk for ``entry < t <= time``, and ``event`` marks an event of any cause.
+    ``causes`` are the event column's values that ``censored=`` did not name. Only where there are
+    several is there a ``cause``: 0 for censored, else the position in ``causes``, from 1.
+    """
 
     time: Floats
     event: Bools
+    entry: Floats | None = None
+    cause: Ints | None = None
+    causes: tuple[Any, ...] = ()
 
     def take(self, rows: Ints) -> "FollowUp":
         """Select the same rows of every table, or ``(m, k)`` rows: a sample for each."""
-        return FollowUp(
-            *(gather(values, np.atleast_2d(rows)) for values in (self.time, self.event))
-        )
+        arrays = {name: getattr(self, name) for name in ("time", "event", "entry", "cause")}
+        at = np.atleast_2d(rows)
+        return replace(self, **{k: gather(a, at) for k, a in arrays.items() if a is not None})
+
+    def for_cause(self, value: Any) -> "FollowUp":
+        """Keep the events of one cause, or of a list of them, and censor the others."""
+        known = self.causes or (1,)
+        listed = ", ".join(map(repr, known[:10])) + (" and more" if len(known) > 10 else "")
+        if not (wanted := as_list(value)):
+            if self.cause is None:
+                return self
+            raise ValueError(
+                f"The event column has several causes: {listed}. Name the one to analyse with "
+                "cause=, or list them all for an event of any cause. If one of them means "
+                "censored, add it to censored=."
+            )
+        found = [[one == own or str(one) == str(own) for own in known] for one in wanted]
+        if not np.any(found, axis=1).all():
+            raise ValueError(
+                f"cause={value!r} is not among the events of these rows, whose causes are "
+                f"{listed}. Choose from those, and check censored=."
+            )
+        if self.cause is None:
+            return self
+        chosen = np.any(found, axis=0)
+        causes = tuple(own for own, kept in zip(known, chosen) if kept)
+        return FollowUp(self.time, np.r_[False, chosen][self.cause], self.entry, None, causes)
+
+    def competing(self, value: Any) -> Bools:
+        """Mark the events that ``for_cause`` would censor."""
+        return self.event & ~self.for_cause(value).event
 
     def risk_sets(self, strata: Ints | None = None) -> "RiskSets":
         """The one way from an outcome to its risk sets."""
-        return RiskSets(self.time, self.event, strata)
+        return RiskSets(self.time, self.event, strata, self.entry)
 
 
 class RiskSets:
@@ -36,10 +73,21 @@ class RiskSets:
     - ``tie_start`` and ``tie_stop`` bound each row's ties, so ``tie_stop`` ends its risk set;
     - ``event_start`` is where the events among those ties begin (for a row that is one);
     - ``stratum_start`` and ``stratum_stop`` bound its stratum.
+
+    With ``entry``, a risk set is the rows that leave at that time or later, less those that also
+    enter then or later. ``entry_order`` sorts the rows again, by stratum and latest entry first:
+
+    - ``late_stop`` ends, in that order, the rows that have not entered before each row's time;
+    - ``entry_start`` is where the rows begin that have left by each row's entry. Without
+      ``entry``, it is ``stratum_stop``.
     """
 
-    def __init__(self, time: Floats, event: Bools, strata: Ints | None = None) -> None:
+    def __init__(
+        self, time: Floats, event: Bools, strata: Ints | None = None, entry: Floats | None = None
+    ) -> None:
         labels = np.zeros((1, 1), dtype=np.intp) if strata is None else strata
+        if entry is not None:
+            time, entry = np.broadcast_arrays(time, entry)
         time, event, labels = np.broadcast_arrays(time, event, labels)
         self.stratified = strata is not None
         self.order = np.lexsort((event, -time, labels) if self.stratified else (event, -time))
@@ -49,6 +97,23 @@ class RiskSets:
         self.stratum_start, self.stratum_stop = _bounds(new_stratum)
         self.tie_start, self.tie_stop = _bounds(new_time)
         self.event_start = _bounds(new_time | _changes(self.event))[0]
+        self.entry: Floats | None = None
+        self.entry_start = self.stratum_stop
+        if entry is not None:
+            self.entry = self.sort(entry)
+            self._place_entries()
+
+    def _place_entries(self) -> None:
+        """Sort entries and exits together, entries first among ties, and count what precedes."""
+        m, n = self.time.shape
+        both = -np.hstack([self.entry, self.time])  # type: ignore[list-item]
+        order = np.lexsort((both, np.tile(self.strata, 2)) if self.stratified else (both,))
+        self.entry_order = order[order < n].reshape(m, n)
+        place = np.empty_like(order)
+        np.put_along_axis(place, order, np.arange(2 * n)[None], axis=1)
+        entries_before = np.cumsum(order < n, axis=1)
+        self.late_stop = gather(entries_before, place[:, n:])
+        self.entry_start = place[:, :n] + 1 - gather(entries_before, place[:, :n])
 
     def table(self, k: int) -> "RiskSets":
         """Return the risk sets of table k alone."""
@@ -66,7 +131,22 @@ class RiskSets:
 
     def at_risk(self, values: Floats) -> Floats:
         """Sum sorted values over each row's risk set."""
-        return self.within_stratum(running_sum(values), self.tie_stop, self.stratum_start)
+        total = self.within_stratum(running_sum(values), self.tie_stop, self.stratum_start)
+        return total if self.entry is None else total - self.not_entered(values)
+
+    def not_entered(self, values: Floats) -> Floats:
+        """Sum sorted values over the rows of each row's stratum that enter at its time or later."""
+        if self.entry is None:
+            return np.zeros(values.shape)
+        running = running_sum(gather(values, self.entry_order))
+        return self.within_stratum(running, self.late_stop, self.stratum_start)
+
+    def while_at_risk(self, values: Floats) -> Floats:
+        """Sum sorted values over the rows at whose times each row is at risk."""
+        if self.entry is None:
+            return self.up_to(values)
+        backward = running_sum(values[..., ::-1])[..., ::-1]
+        return gather(backward, self.tie_start) - gather(backward, self.entry_start)
 
     def up_to(self, values: Floats) -> Floats:
         """Sum sorted values over the rows of each row's stratum with its time or an earlier one."""

@@ -15,10 +15,13 @@ from skmi.tables._columns import Column, describe, read_numbers
 from skmi.tables._frames import Container, get_column, read_frame
 from skmi.tables._labels import Groups, combine, read_flags, read_groups
 from skmi.tables._survival import (
+    align_entry,
+    check_censored_occurs,
     check_outcome_rows,
     merge_near_ties,
     outcome_frame,
     outcome_like,
+    read_status,
     read_survival,
     survival_columns,
 )
@@ -154,13 +157,34 @@ class Completed:
             self.pandas_table(0) if imputed else self.frame, self.outcome(0), owner
         )
         patches = self.y_patches if found.in_y else self.patches
-        times, events = found.time[None], found.event[None]
+        own, censored = found.follow_up, getattr(owner, "censored", None)
         if found.time_name in patches:
-            times = merge_near_ties(_as_numbers(patches[found.time_name]).over(found.time))
-        if found.event_name in patches:
-            patch = patches[found.event_name]
-            events = _as_flags(patch).over(found.event.astype(float)) == 1
-        return FollowUp(times, events)
+            times = _as_numbers(patches[found.time_name]).over(found.time)
+            own = replace(own, time=merge_near_ties(times))
+        if found.event_name not in patches:
+            check_censored_occurs(found, censored)
+        elif censored is None:
+            flags = _as_flags(patches[found.event_name]).over(found.event.astype(float))
+            own = replace(own, event=flags == 1)
+        else:
+            status, causes = _statuses(patches[found.event_name], found.frame, censored)
+            cause = status if len(causes) > 1 else None
+            own = replace(own, event=status > 0, cause=cause, causes=causes)
+        if own.entry is not None and (found.time_name in patches or owner.entry in self.patches):
+            entry = self.numbers(owner.entry, "entry")
+            entry, times = align_entry(self.frame[owner.entry], entry, own.time, found.time_name)
+            own = replace(own, entry=entry, time=times)
+        return own
+
+
+def _statuses(patch: Patch, first: pd.DataFrame, censored: Any) -> tuple[Ints, tuple[Any, ...]]:
+    """Code the causes alike in every table, given the ``first`` one."""
+    name, n = patch.column.name, len(first)
+    distinct, which = np.unique(patch.values, return_inverse=True)
+    both = pd.concat([first[name], patch.column.decode(distinct)], ignore_index=True)
+    status, causes = read_status(both.rename(name), censored)
+    filled = replace(patch, values=status[n:][which].reshape(patch.values.shape))
+    return filled.over(status[:n]).astype(np.intp), causes  # type: ignore[arg-type]
 
 
 def _patched(frame: pd.DataFrame, patches: Patches, k: int) -> pd.DataFrame:

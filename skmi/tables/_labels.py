@@ -163,9 +163,7 @@ def read_groups(series: pd.Series, parameter: str, known: Sequence[Any] | None =
     return groups
 
 
-def read_flags(
-    series: pd.Series, parameter: str, yes_no: bool = True, meaning: str = "yes"
-) -> Bools:
+def read_flags(series: pd.Series, parameter: str, yes_no: bool = True, remedy: str = "") -> Bools:
     """Read a complete column of TRUE/FALSE, 0/1 or, if allowed, Y/N."""
     codes, values = factorize(series)
     if yes_no and (codes < 0).any() and is_lone_yes(values):
@@ -179,10 +177,12 @@ def read_flags(
     truth = [meanings.get(text.strip().casefold()) for text in groups.labels]
     if None in truth:
         unknown = np.array([flag is None for flag in truth])[groups.codes]
+        recoding = (
+            f"Recode it as data[{series.name!r}].isin([...]), listing the values that mean yes."
+        )
         raise ValueError(
             f"Column {series.name!r} ({parameter}) must be boolean or 0/1, but holds "
-            f"{some(groups.values)} ({rows_of(series, unknown)}). Recode it as "
-            f"data[{series.name!r}].isin([...]), listing the values that mean {meaning}."
+            f"{some(groups.values)} ({rows_of(series, unknown)}). {remedy or recoding}"
         )
     return np.array(truth, dtype=bool)[groups.codes]
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmi._typing import Bools, Floats
+from skmi._parameters import as_list
+from skmi._typing import Bools, Floats, Ints
 from skmi._warnings import warn
 from skmi.models._risk_sets import FollowUp
 from skmi.tables import _polars
@@ -21,14 +22,20 @@ from skmi.tables._frames import (
     some,
     with_true_zeros,
 )
-from skmi.tables._labels import read_flags, refuse_missing
+from skmi.tables._labels import factorize, label, read_flags, read_groups, refuse_missing
 
 _HOW = (
     "Pass y as a structured array (sksurv.util.Surv.from_arrays(event, time)) or a frame with an "
-    "event and a time column, or name the columns of X with time= and event=."
+    "event and a time column, or name the columns of X with time= and event=. Times of entry "
+    "are a column of X, named with entry=."
+)
+_CODING = (
+    "Say with censored= which of its values mean censored; all the others mean an event, each of "
+    "its own cause."
 )
 # Times that differ by less than this share of themselves are tied.
 _ROUNDING = 1e-10
+_MOST_CAUSES = 50
 _EVENT_WORDS = ("event", "status", "death", "dead", "died")
 _TIME_WORDS = ("time", "duration", "stop", "exit", "aval", "days", "months", "years", "follow")
 # Names of a flag that is 1 for censored. "cens" and "censor" are in use for both meanings.
@@ -46,15 +53,22 @@ class Survival:
     time_name: Hashable
     event_name: Hashable
     in_y: bool
+    entry: Floats | None = None
+    # As in FollowUp.
+    cause: Ints | None = None
+    causes: tuple[Any, ...] = ()
+    # The estimator's cause parameter.
+    cause_of_interest: Any = None
 
     @property
     def follow_up(self) -> FollowUp:
-        return FollowUp(self.time[None], self.event[None])
+        entry, cause = (None if own is None else own[None] for own in (self.entry, self.cause))
+        return FollowUp(self.time[None], self.event[None], entry, cause, self.causes)
 
 
 def survival_columns(owner: Any) -> list[Hashable]:
     """Name the columns that an estimator's parameters make its outcome, and so no covariate."""
-    names = (getattr(owner, role, None) for role in ("time", "event"))
+    names = (getattr(owner, role, None) for role in ("time", "event", "entry"))
     return [name for name in names if name is not None]
 
 
@@ -101,35 +115,99 @@ def read_survival(
     if (time is None) != (event is None):
         raise ValueError("Set both time= and event=, or neither and pass the outcome as y.")
     in_y = time is None or (is_survival(y) and time not in frame and event not in frame)
-    if in_y:
-        frame = _survival_frame(frame, y)
-    named = time is not None
+    source = _survival_frame(frame, y) if in_y else frame
+    named, censored = time is not None, getattr(owner, "censored", None)
     if not named:
-        event, time = _event_and_time(frame)
-    series = get_column(frame, event, "event")
-    # scikit-survival's arrays have the event first by definition, whatever its name.
-    _check_censoring_flag(series, named or (isinstance(y, np.ndarray) and series.dtype == bool))
-    events = read_flags(series, "event", yes_no=False, meaning="an event")
-    if need_events and not events.any():
+        event, time = _event_and_time(source, coded=censored is not None)
+    series = get_column(source, event, "event")
+    if censored is None:
+        # scikit-survival's arrays have the event first by definition, whatever its name.
+        _check_censoring_flag(series, named or (isinstance(y, np.ndarray) and series.dtype == bool))
+    status, causes = read_status(series, censored)
+    if need_events and not status.any():
         raise ValueError(
-            f"Column {event!r} has no events: every row is censored. Check that 1 or True marks "
-            "an event, and pass data that have some."
+            f"Column {event!r} has no events: every row is censored. Check "
+            f"{'that 1 or True marks an event, or set ' if censored is None else ''}censored=, "
+            "and pass data that have some."
         )
-    return Survival(read_times(get_column(frame, time, "time")), events, frame, time, event, in_y)
+    times, entry = read_times(get_column(source, time, "time")), None
+    if (name := getattr(owner, "entry", None)) is not None:
+        entries = get_column(frame, name, "entry")
+        entry, times = align_entry(entries, read_times(entries, "entry"), times, time)
+    cause, wanted = status if len(causes) > 1 else None, getattr(owner, "cause", None)
+    return Survival(times, status > 0, source, time, event, in_y, entry, cause, causes, wanted)
+
+
+def read_status(series: pd.Series, censored: Any) -> tuple[Ints, tuple[Any, ...]]:
+    """Code censoring as 0 and the causes from 1, and return the causes' values."""
+    if censored is None:
+        return read_flags(series, "event", yes_no=False, remedy=_CODING).astype(np.intp), ()
+    groups = read_groups(series, "event")
+    is_cause = ~_is_censored(groups.values, censored)
+    causes = tuple(_plain(value) for value, kept in zip(groups.values, is_cause) if kept)
+    if len(causes) > _MOST_CAUSES:
+        raise ValueError(
+            f"Column {series.name!r} (event) has {len(causes)} values besides censored="
+            f"{censored!r}, too many to be causes. Check time= and event=, or merge rare causes."
+        )
+    return (is_cause * np.cumsum(is_cause))[groups.codes], causes
+
+
+def _is_censored(values: list[Any], censored: Any) -> Bools:
+    codes = as_list(censored)
+    labels = {label(code) for code in codes}
+    return np.array([value in codes or label(value) in labels for value in values], dtype=bool)
+
+
+def _plain(value: Any) -> Any:
+    """SAS and Stata give 2.0 for 2, and SAS gives bytes for text."""
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return label(value) if isinstance(value, bytes) else value
+
+
+def check_censored_occurs(outcome: Survival, censored: Any) -> None:
+    """A mistyped code would make censoring a cause. Zero is the custom, so it needs no proof."""
+    if outcome.cause is None or not outcome.event.all() or not as_list(censored):
+        return
+    series = outcome.frame[outcome.event_name]
+    possible = list(getattr(series.dtype, "categories", ()))
+    if all(isinstance(value, int) for value in outcome.causes):
+        possible.append(0)
+    if not _is_censored(possible, censored).any():
+        raise ValueError(
+            f"censored={censored!r} is not in column {series.name!r}, which holds "
+            f"{some(factorize(series)[1], 10)}. Choose from those, or pass censored=[] if no row "
+            "is censored."
+        )
+
+
+def align_entry(
+    series: pd.Series, entry: Floats, times: Floats, time_name: Hashable
+) -> tuple[Floats, Floats]:
+    """Tie entries and exits that differ by rounding error, and refuse rows never at risk."""
+    both = merge_near_ties(np.concatenate([entry.ravel(), times.ravel()]))
+    entry, times = both[: entry.size].reshape(entry.shape), both[entry.size :].reshape(times.shape)
+    if (never := np.atleast_2d(entry >= times).any(axis=0)).any():
+        raise ValueError(
+            f"Column {series.name!r} (entry) is at or after the time in {time_name!r} "
+            f"({rows_of(series, never)}), so those rows are never at risk. Measure both from the "
+            "same origin, in the same unit; drop rows that have no follow-up."
+        )
+    return entry, times
 
 
 def _check_censoring_flag(series: pd.Series, asked: bool) -> None:
     name = str(series.name).casefold()
-    remedy = f"If 0 means an event, as in CDISC, use data[{series.name!r}] == 0 as the event."
     if _CENSORED.search(name):
         problem = f"Column {series.name!r} is named like a censoring flag, not an event indicator"
         if not asked or series.nunique() > 2:
-            raise ValueError(f"{problem}. {remedy} Otherwise rename it.")
-        warn(f"{problem}, yet 1 or True is taken for an event. {remedy}")
+            raise ValueError(f"{problem}. {_CODING}")
+        warn(f"{problem}, yet 1 or True is taken for an event. {_CODING}")
     elif _EITHER.search(name) and not asked:
         warn(
             f"In column {series.name!r}, 1 or True is taken for an event, though its name may "
-            f"mean censored. {remedy} Otherwise rename it."
+            f"mean censored. {_CODING}"
         )
 
 
@@ -174,18 +252,19 @@ def _survival_frame(frame: pd.DataFrame, y: Any) -> pd.DataFrame:
     return outcome_frame(y)
 
 
-def _event_and_time(frame: pd.DataFrame) -> tuple[Hashable, Hashable]:
+def _event_and_time(frame: pd.DataFrame, coded: bool) -> tuple[Hashable, Hashable]:
     """Tell the two columns apart by dtype, values and name; else the event is first."""
 
-    def evidence(name: Hashable) -> tuple[bool, ...]:
+    def evidence(name: Hashable) -> tuple[int, ...]:
         series, text = frame[name], str(name).casefold()
         return (
             series.dtype.kind == "b",
+            coded and isinstance(next(iter(series), None), str | bytes),
             text not in ("time", "duration"),
             series.dtype.kind != "m" and bool(series.dropna().isin([0, 1]).all()),
             "time" not in text,
             any(word in text for word in (*_EVENT_WORDS, "cens", "cnsr")),
-            series.nunique() <= 3,
+            -series.nunique() if coded else series.nunique() <= 3,
         )
 
     first, second = frame.columns
