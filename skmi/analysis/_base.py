@@ -39,6 +39,8 @@ class Analysis(StoredEstimator):
     coef_: np.ndarray
     covariance_: np.ndarray
     df_complete_: Any
+    # Whether one table's fit depends on the others, so that they cannot be split into chunks.
+    _needs_all_tables = False
 
     def _fit_tables(self, tables: Completed) -> Fits:
         raise NotImplementedError
@@ -68,7 +70,14 @@ class Analysis(StoredEstimator):
         with naming_singular(type(self).__name__):
             return self._fit_tables(tables, **params)
 
-    def summary(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
+    def summary(
+        self,
+        level: float = 0.95,
+        exponentiate: bool = False,
+        *,
+        alternative: str = "two-sided",
+        null: Any = 0,
+    ) -> pd.DataFrame:
         """Tabulate this one fit, as ``PooledResult.summary`` does.
 
         Parameters
@@ -77,12 +86,17 @@ class Analysis(StoredEstimator):
             The intervals' confidence level.
         exponentiate : bool, default=False
             Give the estimates and intervals as ratios.
+        alternative : {"two-sided", "less", "greater"}, default="two-sided"
+            Where the true value lies, against ``null``, if the hypothesis is false.
+        null : float or dict, default=0
+            The value that is tested, on the scale of ``coef_``. A dict gives it by term.
 
         Returns
         -------
         pandas.DataFrame
         """
-        return self._result().summary(level, exponentiate).drop(columns=["riv", "fmi", "mc_error"])
+        table = self._result().summary(level, exponentiate, alternative=alternative, null=null)
+        return table.drop(columns=["riv", "fmi", "mc_error"])
 
     def _check_poolable(self) -> None:
         """Warn if the settings make pooled intervals misleading."""

@@ -33,6 +33,21 @@ def split(tables: Completed, batched: bool) -> list[Part]:
     return [(part.start, tables.select(part)) for part in parts]
 
 
+def _needs_all_tables(estimator: Any) -> bool:
+    return getattr(estimator, "_needs_all_tables", False)
+
+
+def _parts_for(estimator: Any, tables: Completed) -> list[Part]:
+    if _needs_all_tables(estimator):
+        return [(0, tables)]
+    if _needs_all_tables(last := final_step(estimator)):
+        raise TypeError(
+            f"{type(last).__name__} must see all the tables at once, and a Pipeline would give it "
+            "one at a time. Pass it alone: move the other steps inside it, or into the imputer."
+        )
+    return split(tables, isinstance(estimator, Analysis))
+
+
 @contextmanager
 def naming_imputation(k: int) -> Iterator[None]:
     try:
@@ -45,7 +60,7 @@ def naming_imputation(k: int) -> Iterator[None]:
 def fit_estimators(
     estimator: Any, tables: Completed, seed: int, runner: Runner, params: dict[str, Any]
 ) -> list[Any]:
-    parts = split(tables, isinstance(estimator, Analysis))
+    parts = _parts_for(estimator, tables)
     fitted = runner.map("estimate", _fit, parts, clone(estimator), seed, params)
     return [model for models in fitted for model in models]
 
@@ -55,6 +70,8 @@ def _fit(part: Part, estimator: Any, seed: int, params: dict[str, Any]) -> list[
     if isinstance(estimator, Analysis):
         return estimator._fit_each(tables, **params)
     model = seeded(estimator, derive_seed(seed, k), override=False)
+    if _needs_all_tables(model):
+        return model._fit_each(tables, **params)
     with naming_imputation(k):
         model.fit(tables.table(0), tables.outcome(0), **params)
     return [model]
@@ -68,7 +85,7 @@ def analyse(analysis: Any, tables: Completed, runner: Runner) -> list[Estimates]
         raise TypeError(f"analysis must be an estimator or a function (X, y); got {analysis!r}.")
     if hasattr(analysis, "fit") and not isinstance(final_step(analysis), Analysis):
         covariance_reader(final_step(analysis))  # Refuse before fitting m models for nothing.
-    parts, probe = split(tables, isinstance(analysis, Analysis)), probe_rows(analysis, tables)
+    parts, probe = _parts_for(analysis, tables), probe_rows(analysis, tables)
     estimates, probed = zip(*runner.map("analyse", _analyse, parts, analysis, probe))
     check_pipelines(analysis, probed)
     if not hasattr(analysis, "fit"):

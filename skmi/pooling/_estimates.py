@@ -20,6 +20,7 @@ class Estimates:
     """``coef`` is ``(m, p)`` and ``covariance`` ``(m, p, p)``; ``df`` broadcasts to ``(m, p)``.
 
     Covariances that were not given are NaN. With ``points``, these are survival probabilities.
+    A linear model has ``explained``, ``(m, 3)``: R squared, its adjusted form and the row count.
     """
 
     terms: Sequence[str]
@@ -27,6 +28,7 @@ class Estimates:
     covariance: Floats
     df: Any = np.inf
     points: CurvePoints | None = None
+    explained: Floats | None = None
 
     @property
     def variances(self) -> Floats:
@@ -43,13 +45,15 @@ class Estimates:
     def repeat(self, m: int) -> "Estimates":
         arrays = (self.coef, self.covariance, self.df_by_term)
         coef, covariance, df = (np.repeat(array, m, axis=0) for array in arrays)
-        return Estimates(self.terms, coef, covariance, df, self.points)
+        explained = None if self.explained is None else np.repeat(self.explained, m, axis=0)
+        return Estimates(self.terms, coef, covariance, df, self.points, explained)
 
     def take(self, terms: Sequence[str]) -> "Estimates":
         at = pd.Index(self.terms).get_indexer(list(terms))
         covariance = self.covariance[:, at[:, None], at]
         points = None if self.points is None else self.points.take(at)
-        return Estimates(terms, self.coef[:, at], covariance, self.df_by_term[:, at], points)
+        df = self.df_by_term[:, at]
+        return Estimates(terms, self.coef[:, at], covariance, df, points, self.explained)
 
     def combine(self, weights: Floats, names: Sequence[str]) -> "Estimates":
         """Return linear combinations; ``weights`` is ``(combinations, p)``."""
@@ -104,7 +108,9 @@ def concatenate(parts: Sequence[Estimates]) -> Estimates:
         done += len(part.coef)
     fields = [(part.coef, part.covariance, part.df_by_term) for part in aligned]
     coef, covariance, df = (np.concatenate(arrays) for arrays in zip(*fields))
-    whole = Estimates(terms, coef, covariance, df, parts[0].points)
+    shares = [part.explained for part in parts if part.explained is not None]
+    explained = np.concatenate(shares) if len(shares) == len(parts) else None
+    whole = Estimates(terms, coef, covariance, df, parts[0].points, explained)
     _check_values(whole)
     return whole
 

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skmi._parameters import as_list, check_level, check_number
+from skmi._parameters import as_list, check_level, check_number, check_option
 from skmi._stored import Stored
 from skmi._typing import Floats
+from skmi._warnings import warn
 from skmi.pooling import _rules, _tests
 from skmi.pooling._estimates import Estimates
 from skmi.pooling._survival_scale import (
@@ -111,7 +112,14 @@ class PooledResult(Stored):
     def _index(self) -> pd.Index:
         return pd.Index(self.terms, name="term")
 
-    def summary(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
+    def summary(
+        self,
+        level: float = 0.95,
+        exponentiate: bool = False,
+        *,
+        alternative: str = "two-sided",
+        null: Any = 0,
+    ) -> pd.DataFrame:
         """Tabulate estimates, tests and intervals.
 
         Parameters
@@ -121,6 +129,14 @@ class PooledResult(Stored):
         exponentiate : bool, default=False
             Give ``estimate``, ``ci_low`` and ``ci_high`` as hazard or odds ratios. The other
             columns stay on the log scale, as in R's mice.
+        alternative : {"two-sided", "less", "greater"}, default="two-sided"
+            With ``"less"``, a small p value shows that the true value is below ``null``. The
+            interval is then one-sided too, as in R and SciPy: at ``level=0.975`` its one limit
+            is that of the usual 95% interval.
+        null : float or dict, default=0
+            The value that is tested, such as a margin of non-inferiority. It is on the
+            coefficients' own scale even with ``exponentiate``: ``np.log(1.3)`` for a ratio of
+            1.3. A dict gives it by term, with 0 for the others.
 
         Returns
         -------
@@ -132,32 +148,81 @@ class PooledResult(Stored):
             on the survival scale.
         """
         check_level(level)
+        check_option("alternative", alternative, ("two-sided", "less", "greater"))
         if exponentiate and self._total.points is not None:
             raise ValueError("These are survival probabilities already. Leave exponentiate out.")
         total = self._total
         estimate, error, df = total.coef[0], np.sqrt(total.variances[0]), total.df_by_term[0]
-        low, high = self._interval(special.stdtrit(df, (1 + level) / 2) * error)
+        statistic = self._statistic(self._read_null(null, exponentiate))
+        low, high = self._limits(level, alternative)
         shown = _exp if exponentiate else np.asarray
         columns = {
             "estimate": shown(estimate),
             "std_error": error,
-            "statistic": total.z[0],
+            "statistic": statistic,
             "df": df,
-            "p_value": _tests.two_sided_p(total.z[0], df),
+            "p_value": _tests.t_test_p(statistic, df, alternative),
             "ci_low": shown(low),
             "ci_high": shown(high),
         }
         return pd.DataFrame(columns | self._cost_of_missing_data(), self._index)
 
+    def _read_null(self, null: Any, exponentiate: bool) -> Floats:
+        by_term = isinstance(null, Mapping | pd.Series)
+        given = dict(null) if by_term else dict.fromkeys(self.terms, null)
+        if unknown := [name for name in given if name not in self.terms]:
+            raise ValueError(f"null names {some(unknown)}. Choose from {some(self.terms, 20)}.")
+        for value in given.values():
+            check_number("null", value, *(() if self._total.points is None else (0, 1)))
+        # A margin is a round number as a ratio, and never as the log of one.
+        if exponentiate and (
+            ratios := [v for v in given.values() if v >= 0.5 and v == round(v, 3)]
+        ):
+            warn(
+                f"null={ratios[0]} is read on the log scale, as a ratio of {_exp(ratios[0]):.3g}. "
+                f"To test a ratio of {ratios[0]}, pass null=np.log({ratios[0]})."
+            )
+        return np.array([given.get(term, 0) for term in self.terms], dtype=float)
+
+    def _statistic(self, null: Floats) -> Floats:
+        """A probability is tested on the scale of its interval, so that the two agree."""
+        estimate, points = self._total.coef[0], self._total.points
+        gap = estimate - null
+        if points is not None:
+            inside = (np.minimum(estimate, null) > 0) & (np.maximum(estimate, null) < 1)
+            s, s0 = (np.where(inside, points.mirrored(each), 0.5) for each in (estimate, null))
+            log_log = np.sign(gap) * np.abs(s * np.log(s) * np.log(np.log(s) / np.log(s0)))
+            score = gap * np.sqrt(s * (1 - s) / (s0 * (1 - s0)))
+            gap = np.where(inside, np.where(self._on_log_log, log_log, score), gap)
+        return _rules.ratio(gap, np.sqrt(self._total.variances[0]))
+
+    def _limits(self, level: float, alternative: str) -> tuple[Floats, Floats]:
+        total = self._total
+        reach = (1 + level) / 2 if alternative == "two-sided" else max(level, 1 - level)
+        margin = special.stdtrit(total.df_by_term[0], reach) * np.sqrt(total.variances[0])
+        low, high = self._interval(margin)
+        if alternative == "two-sided":
+            return low, high
+        if level < 0.5:  # The one limit then lies on the estimate's other side.
+            low, high = high, low
+        least, most = (-np.inf, np.inf) if total.points is None else (0.0, 1.0)
+        if alternative == "less":
+            return np.full(len(low), least), high
+        return low, np.full(len(low), most)
+
+    @property
+    def _on_log_log(self) -> Any:
+        # Greenwood's variance is zero just where a table's survival is 0 or 1.
+        return (self._basis.variances > 0).all(axis=0)
+
     def _interval(self, margin: Floats) -> tuple[Floats, Floats]:
         estimate = self._total.coef[0]
         if self._total.points is None:
             return estimate - margin, estimate + margin
-        # Greenwood's variance is zero just where a table's survival is 0 or 1.
-        on_log_log = (self._basis.variances > 0).all(axis=0)
         survival = self._total.points.mirrored(estimate)
         limits = log_log_interval(survival, margin), score_interval(survival, margin)
-        low, high = np.sort(self._total.points.mirrored(np.where(on_log_log, *limits)), axis=0)
+        chosen = np.where(self._on_log_log, *limits)
+        low, high = np.sort(self._total.points.mirrored(chosen), axis=0)
         return low, high
 
     def curves(self, level: float = 0.95) -> pd.DataFrame:
@@ -217,6 +282,8 @@ class PooledResult(Stored):
         terms : str or list of str, optional
             By default, all. A categorical column's name stands for all its levels, without
             their products with other columns; ``"arm:sex"`` stands for those products.
+            A spline is named as in the formula, ``"cr(age, df=4)"``, or by its column if that is
+            no term of its own.
 
         Returns
         -------
@@ -272,6 +339,44 @@ class PooledResult(Stored):
         if self._imputations is None:
             return PooledResult(combined, self._title)
         return self._from_imputations(combined)
+
+    def r_squared(self, *, adjusted: bool = False, level: float = 0.95) -> pd.Series:
+        """Pool the share of variance that a ``Linear`` model explains (Harel, 2009).
+
+        Rubin's rules are applied to Fisher's z of its root, whose variance is ``1 / (n - 3)``.
+
+        Parameters
+        ----------
+        adjusted : bool, default=False
+            Adjust it for the number of terms. A table's negative value counts as 0.
+        level : float, default=0.95
+            The interval's confidence level.
+
+        Returns
+        -------
+        pandas.Series
+            ``estimate``, ``ci_low``, ``ci_high`` and ``fmi``.
+        """
+        check_level(level)
+        if (explained := self._basis.explained) is None:
+            raise ValueError(
+                "This result has no R squared. Pool a Linear analysis, and ask before any contrast."
+            )
+        shares, n = explained[:, int(adjusted)], explained[:, 2].min()
+        if n <= 3 or np.isnan(shares).any():
+            raise ValueError(
+                "R squared needs an outcome that varies, and more rows than terms (at least 4)."
+            )
+        z = np.arctanh(np.sqrt(shares.clip(0, 1 - 1e-15)))
+        m, variance, fmi = len(z), 1 / (n - 3), np.nan
+        if m > 1:
+            extra = (1 + 1 / m) * z.var(ddof=1)
+            variance += extra
+            df = _rules.barnard_rubin_df(extra / variance, m, np.inf)
+            fmi = _rules.missing_information(extra / variance, df)
+        limits = z.mean() + special.ndtri((1 + level) / 2) * np.sqrt(variance) * np.r_[0, -1, 1]
+        values = [*np.tanh(limits.clip(0)) ** 2, float(fmi)]
+        return pd.Series(values, ["estimate", "ci_low", "ci_high", "fmi"], name="r_squared")
 
     def imputations_needed(self, cv: float = 0.05, level: float = 0.95) -> int:
         """Recommend how many imputations make the standard errors replicable.

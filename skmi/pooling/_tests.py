@@ -1,4 +1,4 @@
-"""Tests that combine m analyses: D1, D2 and averaged Z statistics."""
+"""Tests that combine m analyses: D1, D2, D3 and averaged Z statistics."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -57,6 +57,12 @@ def two_sided_p(statistic: Any, df: Any) -> Floats:
     return 2 * special.stdtr(df, -np.abs(statistic))
 
 
+def t_test_p(statistic: Floats, df: Floats, alternative: str) -> Floats:
+    if alternative == "two-sided":
+        return two_sided_p(statistic, df)
+    return special.stdtr(df, statistic if alternative == "less" else -statistic)
+
+
 def solve_covariance(covariance: Floats, right: Floats) -> Floats:
     scale = np.sqrt(np.diag(covariance))
     correlation = ratio(covariance, np.outer(scale, scale))
@@ -106,6 +112,20 @@ def _reiter_df(a: float, t: int, shrunk: float) -> float:
         + 8 / c2**2
     )
     return 4 + 1 / (1 / c2 + a**2 * correction / (t - 4))
+
+
+def d3(own: Floats, at_pooled: Floats, k: int) -> HypothesisTest:
+    """The likelihood ratio test of Meng and Rubin (1992), for ``k`` constraints.
+
+    It takes each table's likelihood ratio statistic at its own estimates, and at their averages.
+    """
+    m, t = len(own), k * (len(own) - 1)
+    # Both figures estimate what cannot be negative, and by chance either may be.
+    riv = max((m + 1) / t * (own.mean() - at_pooled.mean()), 0.0)
+    statistic = max(at_pooled.mean(), 0.0) / (k * (1 + riv))
+    if t > 4:
+        return f_test(statistic, k, 4 + (t - 4) * (1 + ratio(1 - 2 / t, riv)) ** 2)
+    return f_test(statistic, k, t * (1 + 1 / k) * (1 + ratio(1, riv)) ** 2 / 2)
 
 
 def averaged_z(z: Floats) -> HypothesisTest:

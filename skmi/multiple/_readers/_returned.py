@@ -9,6 +9,7 @@ from skmi._warnings import warn
 from skmi.analysis._base import Analysis
 from skmi.exceptions import SkmiWarning
 from skmi.multiple._readers._lifelines import from_lifelines
+from skmi.multiple._readers._sklearn import refuse_stacked
 from skmi.multiple._readers._statsmodels import from_statsmodels
 from skmi.pooling._estimates import Estimates, read_estimates
 
@@ -24,6 +25,7 @@ def from_result(result: Any, X: Any) -> Estimates:
     if isinstance(result, Analysis):
         result._check_poolable()
         return result._estimates()
+    refuse_stacked(result)
     if _comes_from(result, "statsmodels") and hasattr(result, "cov_params"):
         return from_statsmodels(result, X)
     if _comes_from(result, "lifelines") and hasattr(result, "variance_matrix_"):

@@ -36,7 +36,17 @@ def from_estimator(estimator: Any, X: Any, y: Any, sample_weight: Any = None) ->
     return reader(model, design, names, y, read_weights(sample_weight, design.shape[1]))
 
 
+def refuse_stacked(model: Any) -> None:
+    if getattr(model, "_needs_all_tables", False) and not isinstance(model, Analysis):
+        raise TypeError(
+            f"{type(model).__name__} is one fit to all the tables together, which has no valid "
+            "variance, so it cannot be pooled. Use it to predict. For inference, pass pool the "
+            "model itself, to be fitted to each table."
+        )
+
+
 def covariance_reader(model: Any) -> Any:
+    refuse_stacked(model)
     # A model of a library that nobody imported cannot be one of its classes.
     for module, name, reader in [
         ("sklearn.linear_model", "LinearRegression", _from_linear),
