@@ -2,11 +2,12 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.utils import _safe_indexing
 
 from skmi._parallel import Runner, chunks
 from skmi._parameters import as_list
@@ -18,11 +19,13 @@ from skmi.exceptions import DataWarning
 from skmi.imputers._reference_based import ReferenceBasedImputer
 from skmi.imputers._reference_based._sensitivity import ConditionalMeans
 from skmi.multiple._fitting import analyse
-from skmi.multiple._imputation import FittedImputation
+from skmi.multiple._imputation import FittedImputation, Params
+from skmi.multiple._multiple_imputer import MultipleImputer
 from skmi.multiple._pipelines import final_step, flatten
 from skmi.pooling._estimates import concatenate
 from skmi.tables._completed import Completed
-from skmi.tables._frames import some
+from skmi.tables._frames import get_column, some
+from skmi.tables._intercurrent import renumbered_events
 from skmi.tables._subjects import SamplingUnits
 from skmi.tables._trial import with_float_outcome
 
@@ -39,17 +42,27 @@ class Refits:
     tables: Completed
     subjects: SamplingUnits
     means: ConditionalMeans | None
+    # What the imputer's fit is given, as ``route`` returns it.
+    params: Params = field(default_factory=dict)
 
     @classmethod
     def prepare(
-        cls, imputer: Any, analysis: Any, tables: Completed, subject: Any, strata: Any
+        cls,
+        imputer: Any,
+        analysis: Any,
+        tables: Completed,
+        subject: Any,
+        strata: Any,
+        params: Params | None = None,
     ) -> "Refits":
+        """``params`` are for the imputer's ``fit``, named as ``MultipleImputer.fit`` takes them."""
+        params = route(imputer, params or {})
         steps, means = [step for _, step in flatten(imputer)], None
         for step in filter(_fills_conditional_means, steps):
             if set(as_list(step.outcome)) <= set(tables.frame.columns):
                 tables = with_float_outcome(tables, step.outcome)
         if _fills_conditional_means(imputer):
-            means = imputer._conditional_means(tables)
+            means = imputer._conditional_means(tables, **params)
             tables = means.tables
         owners = [*steps, final_step(analysis)]
         subject = _subject_column(owners, subject)
@@ -57,12 +70,12 @@ class Refits:
         ids = dict.fromkeys(getattr(owner, "subject", None) for owner in owners)
         nested = [name for name in ids if name != subject and name in tables.frame.columns]
         subjects = SamplingUnits.read(tables, subject, as_list(strata), nested)
-        return cls(imputer, analysis, tables, subjects, means)
+        return cls(imputer, analysis, tables, subjects, means, params)
 
     def original(self, m: int, seed: int) -> pd.DataFrame:
         """Return the estimates from all the subjects, with a row for each of m imputations."""
         if self.means is None:
-            return self._impute_and_analyse(self.tables, m, seed)
+            return self._impute_and_analyse(self.tables, m, seed, self.params)
         return self._analyse(self.means.refit(np.ones((1, len(self.tables.frame)))))
 
     def run(
@@ -80,7 +93,8 @@ class Refits:
 
     def estimates(self, counts: Floats, m: int, seed: int) -> pd.DataFrame:
         if self.means is None:
-            return self._impute_and_analyse(self.subjects.resample(self.tables, counts[0]), m, seed)
+            sample = self.subjects.resample(self.tables, counts[0])
+            return self._impute_and_analyse(sample, m, seed, self.params_of(sample, counts[0]))
         weights = counts[:, self.subjects.codes]
         tables = self.means.refit(weights)
         if type(self.analysis) is ANCOVA:
@@ -91,12 +105,52 @@ class Refits:
             [self._analyse(self.subjects.resample(*pair)) for pair in zip(each, counts)]
         )
 
-    def _impute_and_analyse(self, tables: Completed, m: int, seed: int) -> pd.DataFrame:
-        return self._analyse(FittedImputation.fit(self.imputer, tables, m, seed, Runner(), {})[1])
+    def params_of(self, sample: Completed, counts: Floats) -> Params:
+        """Let events follow their subjects into a sample, and values by row follow their rows."""
+        if not self.params:
+            return {}
+        frame, rows = self.tables.frame, self.subjects.rows(counts)[0]
+        ids = {f"{name}intercurrent": step.subject for name, step in _trial_steps(self.imputer)}
+        params = dict(self.params)
+        for name, value in self.params.items():
+            if name in ids and value is not None:
+                before = get_column(frame, ids[name], "subject").take(rows)
+                params[name] = renumbered_events(value, before, sample.frame[ids[name]])
+            elif np.shape(value)[:1] == (len(frame),):
+                params[name] = _safe_indexing(value, rows)
+        return params
+
+    def _impute_and_analyse(
+        self, tables: Completed, m: int, seed: int, params: Params
+    ) -> pd.DataFrame:
+        fitted = FittedImputation.fit(self.imputer, tables, m, seed, Runner(), params)
+        return self._analyse(fitted[1])
 
     def _analyse(self, tables: Completed) -> pd.DataFrame:
         estimates = concatenate(analyse(self.analysis, tables, Runner()))
         return pd.DataFrame(estimates.coef, columns=estimates.terms)
+
+
+def route(imputer: Any, params: Params) -> Params:
+    """Return the parameters of the imputer's ``fit``; a table of events finds its own step."""
+    named = {"imputer__intercurrent" if k == "intercurrent" else k: v for k, v in params.items()}
+    if len(named) < len(params):
+        raise TypeError("intercurrent and imputer__intercurrent are both given. Give one of them.")
+    if other := [k for k in named if k == "sample_weight" or k.startswith("estimator__")]:
+        raise TypeError(
+            f"Got {some(other)}, but parameters go to the imputer only, as imputer__name. To give "
+            "the analysis more, write it as a function of the table."
+        )
+    routed = MultipleImputer(imputer)._route(named)[0] if named else {}
+    if "intercurrent" in routed and (events := routed.pop("intercurrent")) is not None:
+        if not (steps := _trial_steps(imputer)):
+            raise TypeError(f"intercurrent is for a ReferenceBasedImputer; got {imputer!r}.")
+        routed |= {f"{name}intercurrent": events for name, _ in steps}
+    return routed
+
+
+def _trial_steps(imputer: Any) -> list[tuple[str, ReferenceBasedImputer]]:
+    return [(n, step) for n, step in flatten(imputer) if isinstance(step, ReferenceBasedImputer)]
 
 
 def _run(

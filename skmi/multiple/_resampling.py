@@ -36,6 +36,7 @@ def jackknife(
     *,
     subject: Any = None,
     n_jobs: int | None = None,
+    **params: Any,
 ) -> PooledResult:
     """Impute conditional means, and get standard errors by leaving out each subject in turn.
 
@@ -58,6 +59,10 @@ def jackknife(
         By default the ``subject`` of the imputer or the analysis; without one, rows are subjects.
     n_jobs : int, optional
         How many workers joblib uses. The result does not depend on it.
+    **params : dict
+        ``imputer__name`` goes to the imputer's ``fit``, as in ``MultipleImputer.fit``. A table of
+        events, as ``imputer__intercurrent`` or ``intercurrent``, follows its subjects into each
+        sample.
 
     Returns
     -------
@@ -75,7 +80,8 @@ def jackknife(
     {'arm[1]': 3.0, 'mean[0]': 2.0, 'mean[1]': 5.0}
     """
     with warnings_once(), one_blas_thread():
-        refits = Refits.prepare(_expecting(imputer), analysis, Completed.read(X, y), subject, ())
+        tables = Completed.read(X, y)
+        refits = Refits.prepare(_expecting(imputer), analysis, tables, subject, (), params)
         n, original = len(refits.subjects), refits.original(2, seed=0)
         if _draws(refits.imputer, original):
             raise ValueError(
@@ -103,6 +109,7 @@ def bootstrap(
     strata: Any = None,
     n_jobs: int | None = None,
     random_state: Seed = None,
+    **params: Any,
 ) -> PooledResult:
     """Resample subjects, then impute and analyse each sample (von Hippel and Bartlett, 2021).
 
@@ -135,6 +142,10 @@ def bootstrap(
         How many workers joblib uses. The result does not depend on it.
     random_state : None, int, RandomState or Generator, optional
         Seeds the samples and imputations. If this is None, the imputer's own is used.
+    **params : dict
+        ``imputer__name`` goes to the imputer's ``fit``, as in ``MultipleImputer.fit``. A table of
+        events, as ``imputer__intercurrent`` or ``intercurrent``, follows its subjects into each
+        sample.
 
     Returns
     -------
@@ -157,7 +168,7 @@ def bootstrap(
         check_count(name, count, 2, MAX_IMPUTATIONS)
     seed = choose_seed(random_state, imputer)
     with warnings_once(), one_blas_thread():
-        refits = Refits.prepare(imputer, analysis, Completed.read(X, y), subject, strata)
+        refits = Refits.prepare(imputer, analysis, Completed.read(X, y), subject, strata, params)
         _check_strata(refits.subjects.strata)
         original = refits.original(2, seed)
         m = n_imputations if _draws(imputer, original) else 1

@@ -56,10 +56,13 @@ class SamplingUnits:
     def _rows(self) -> "RowsBySubject":
         return RowsBySubject(self.codes)
 
+    def rows(self, counts: Floats) -> tuple[Ints, Ints]:
+        """Return the rows that ``resample`` takes, and the new id of each."""
+        return self._rows.take(np.repeat(np.arange(len(self)), counts.astype(np.intp)))
+
     def resample(self, tables: Completed, counts: Floats) -> Completed:
         """Take each subject as often as counted. If any repeats, the ids are numbered anew."""
-        taken = np.repeat(np.arange(len(self)), counts.astype(np.intp))
-        rows, ids = self._rows.take(taken)
+        rows, ids = self.rows(counts)
         sample = tables.take(rows)
         frame = sample.frame.reset_index(drop=True)
         if self.column is not None and counts.max() > 1:

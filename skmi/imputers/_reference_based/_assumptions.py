@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from skmi._typing import Bools, Floats, Ints
+from skmi._warnings import warn
 from skmi.models._monotone_normal import last_observed
 from skmi.tables._frames import some
+from skmi.tables._intercurrent import Events, events_by_subject
 from skmi.tables._labels import Groups
 from skmi.tables._longitudinal import Longitudinal
 from skmi.tables._trial import subject_choices
@@ -16,6 +18,7 @@ MAR, LMCF, J2R, CIR, CR, CAUSAL = range(6)
 METHODS = {
     "mar": MAR,
     "j2r": J2R,
+    "jr": J2R,
     "cir": CIR,
     "ciir": CIR,
     "cr": CR,
@@ -50,11 +53,21 @@ class Deviations:
 
     @classmethod
     def read(
-        cls, settings: Any, layout: Longitudinal, arms: Groups, missing: Bools
+        cls,
+        settings: Any,
+        layout: Longitudinal,
+        arms: Groups,
+        missing: Bools,
+        events: Events | None,
     ) -> "Deviations":
-        deviation = _read_deviation(layout, settings.deviation_column, missing)
+        _check_exclusive(settings)
+        if events is None:
+            known, method = _from_columns(settings, layout)
+        else:
+            known, method = _from_events(settings, layout, events)
+        deviation = np.where(known < 0, last_observed(~missing) + 1, known)
         post = np.arange(missing.shape[1]) >= deviation[:, None]
-        stated = _read_assumption(settings, layout, arms)
+        stated = _read_references(settings, layout, arms, method)
         interim = _read_interim(settings, arms, stated)
         has_gaps = (missing & ~post).max(axis=1)
         needed = post.max(axis=1) | (has_gaps & (interim is stated))
@@ -76,24 +89,54 @@ class Deviations:
         return np.column_stack([self.deviation, *pairs[0], *pairs[1]])
 
 
-def _read_deviation(layout: Longitudinal, column: Any, missing: Bools) -> Ints:
-    dropout = last_observed(~missing) + 1
-    if column is None:
-        return dropout
-    known = subject_choices(layout, column, "deviation_column", _positions(layout.visits))
-    return np.where(known < 0, dropout, known)
+def _from_columns(settings: Any, layout: Longitudinal) -> tuple[Ints, Ints]:
+    """Return each subject's known deviation, or -1, and its method."""
+    known = np.full(len(layout.rows), -1)
+    if (column := settings.deviation_column) is not None:
+        known = subject_choices(layout, column, "deviation_column", _positions(layout.visits))
+    if settings.method_column is None:
+        return known, np.full(len(known), _method_code(settings.method, "method"))
+    return known, subject_choices(layout, settings.method_column, "method_column", METHODS, True)
+
+
+def _from_events(settings: Any, layout: Longitudinal, events: Events) -> tuple[Ints, Ints]:
+    """The same from a table of intercurrent events. Those who are not in it are under MAR."""
+    ids = layout.frame[settings.subject] if layout.subjects is None else layout.subjects.values
+    found = [event or (-1, "") for event in events_by_subject(events, ids)]
+    codes = {**METHODS, "": MAR}
+    names = [(settings.method if name is None else name).strip().casefold() for _, name in found]
+    return np.array([visit for visit, _ in found]), np.array([codes[name] for name in names])
+
+
+def check_events(settings: Any, events: Events) -> None:
+    """Refuse a table of events that is not understood, or that the parameters contradict."""
+    for parameter in ("method_column", "deviation_column"):
+        if getattr(settings, parameter) is not None:
+            raise ValueError(f"{parameter} and intercurrent are both set. Give one of them.")
+    method = MAR if settings.method is None else _method_code(settings.method, "method")
+    stated = {subject: name for subject, (_, name) in events.items() if name is not None}
+    if unknown := {i: name for i, name in stated.items() if name.casefold() not in ["", *METHODS]}:
+        raise ValueError(
+            f"intercurrent has the strategies {some(dict.fromkeys(unknown.values()))}, for "
+            f"subjects {some(unknown)}. Each must be blank, or one of {some(METHODS, 20)}."
+        )
+    if events and not stated and method == MAR:
+        raise ValueError(
+            "intercurrent has no column 'strategy'. Add it, or set method to the one strategy of "
+            "all the subjects that it lists."
+        )
+    if stated and method != MAR:
+        warn(
+            f"method={settings.method!r} is not used: intercurrent gives each subject's strategy, "
+            "and subjects that it does not list are under MAR. Leave method out."
+        )
 
 
 def _positions(groups: Groups) -> dict[str, int]:
     return {text: code for code, text in enumerate(groups.labels)}
 
 
-def _read_assumption(settings: Any, layout: Longitudinal, arms: Groups) -> Assumption:
-    _check_exclusive(settings)
-    if settings.method_column is None:
-        method = np.full(len(arms.codes), _method_code(settings.method, "method"))
-    else:
-        method = subject_choices(layout, settings.method_column, "method_column", METHODS, True)
+def _read_references(settings: Any, layout: Longitudinal, arms: Groups, method: Ints) -> Assumption:
     if settings.reference_column is not None:
         column = settings.reference_column
         return Assumption(

@@ -62,6 +62,7 @@ def dropped_terms(model: TrialModel, coding: Coding) -> dict[Any, list[str]]:
 def warn_if_idle(settings: Any, trial: Trial) -> None:
     """An imputer earlier in a Pipeline may have filled the outcome, which undoes the assumption."""
     under_mar = settings.method_column is None and settings.method.strip().casefold() == "mar"
+    under_mar = under_mar and not trial.coding.events
     if not trial.missing.any() and not (under_mar and settings.delta is None):
         warn(
             "No outcome is missing, so method and delta have no effect. If an earlier imputer "

@@ -1,6 +1,7 @@
 """``ReferenceBasedImputer``."""
 
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -42,7 +43,7 @@ class ReferenceBasedImputer(BaseImputer):
         What is assumed from the deviation on, in any letter case:
 
         - "mar": missing at random, in the subject's own arm.
-        - "j2r": jump to reference.
+        - "j2r" (or "jr"): jump to reference.
         - "cir" (or "ciir"): copy increments in reference.
         - "cr": copy reference.
         - "lmcf": last mean carried forward. It needs no reference, and applies in every arm.
@@ -141,6 +142,13 @@ class ReferenceBasedImputer(BaseImputer):
     0
     """
 
+    # Left out in silence, the events would change the estimand. So routing sends them unasked.
+    __metadata_request__fit = {"intercurrent": True}  # noqa: RUF012
+    __metadata_request__transform = {"intercurrent": True}  # noqa: RUF012
+
+    # Set only on the copy that completes new subjects with events of their own.
+    _new_events: Any = None
+
     def __init__(
         self,
         *,
@@ -194,14 +202,83 @@ class ReferenceBasedImputer(BaseImputer):
         self.fill = fill
         self.random_state = random_state
 
+    def fit(self, X: Any, y: Any = None, *, intercurrent: Any = None) -> Self:
+        """Learn from the training table.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_samples, n_features)
+            The incomplete table. It is not changed.
+        y : array-like, optional
+            Not used.
+        intercurrent : DataFrame, optional
+            A row for each subject with an intercurrent event: the ``subject`` column, the first
+            affected visit in the ``visit`` column (for wide data, an outcome column's name in
+            "visit"), and a method in "strategy". Subjects who are not listed, or whose strategy
+            is blank, are under MAR. Without that column, those listed follow ``method``.
+
+        Returns
+        -------
+        self
+        """
+        self._fit_alone(X, y, intercurrent=intercurrent)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None, *, intercurrent: Any = None) -> Any:
+        """Learn from the training table, and return it completed once.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_samples, n_features)
+            The incomplete table. It is not changed.
+        y : array-like, optional
+            Not used.
+        intercurrent : DataFrame, optional
+            As for ``fit``.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            In the container that ``X`` came in.
+        """
+        return self._fit_alone(X, y, intercurrent=intercurrent).table(0)
+
+    def transform(self, X: Any, *, intercurrent: Any = None) -> Any:
+        """Complete new subjects from what ``fit`` learned. The same rows give the same table.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_samples, n_features)
+            A frame's columns are matched by name, and come back in their training order.
+        intercurrent : DataFrame, optional
+            These subjects' events. By default, the table that ``fit`` was given still holds.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            In the container that ``X`` came in.
+        """
+        return self._output(self._transform_tables(X, 1, multiple=False, intercurrent=intercurrent))
+
+    def _transform_tables(
+        self, X: Any, m: int, multiple: bool, predicting: bool = False, intercurrent: Any = None
+    ) -> Completed:
+        if intercurrent is None:
+            return super()._transform_tables(X, m, multiple, predicting)
+        twin = copy(self)
+        twin._new_events = intercurrent
+        return twin._transform_tables(X, m, multiple, predicting)
+
     def _fit_tables(
         self, tables: Completed, m: int, seed: int, runner: Runner, multiple: bool, **params: Any
     ) -> Completed:
         # A chain serves many imputations, so the parameters are drawn before the work is split.
         return super()._fit_tables(tables, m, seed, runner, multiple, n_draws=m, **params)
 
-    def _learn(self, tables: Completed, draw: bool, n_draws: int = 1) -> Job:
-        trial, model, completion = self._prepare(tables)
+    def _learn(
+        self, tables: Completed, draw: bool, n_draws: int = 1, intercurrent: Any = None
+    ) -> Job:
+        trial, model, completion = self._prepare(tables, intercurrent)
         self._coding, self._draws = trial.coding, draw
         self._known = trial.digests[trial.order]
         self.burn_in_, self.burn_between_ = self._burn(model) if draw else (0, 0)
@@ -220,9 +297,11 @@ class ReferenceBasedImputer(BaseImputer):
     def _check_fills(self, tables: Completed) -> None:
         _diagnostics.warn_if_negative(tables)
 
-    def _prepare(self, tables: Completed) -> tuple[Trial, TrialModel, Completion]:
+    def _prepare(
+        self, tables: Completed, intercurrent: Any
+    ) -> tuple[Trial, TrialModel, Completion]:
         self._check_parameters()
-        trial = Trial.read(self, tables)
+        trial = Trial.read(self, tables, intercurrent=intercurrent)
         completion = self._completion(trial)
         _diagnostics.warn_if_idle(self, trial)
         return trial, TrialModel(trial, self.covariance == "common", self.ridge), completion
@@ -262,14 +341,14 @@ class ReferenceBasedImputer(BaseImputer):
         return np.array([np.where(rank < 0, -1.0 - (trial.digests >> 12), rank)[subject], visit])
 
     def _complete_new(self, tables: Completed, m: int, draw: bool) -> Completed:
-        trial = Trial.read(self, tables, self._coding)
+        trial = Trial.read(self, tables, self._coding, self._new_events)
         sampler = self._sampler(trial, self._completion(trial))
         values = [sampler.values(part) for part in chunks(m, sampler.size)]
         return trial.tables.filled(trial.cells[0], np.concatenate(values))
 
-    def _conditional_means(self, tables: Completed) -> ConditionalMeans:
+    def _conditional_means(self, tables: Completed, intercurrent: Any = None) -> ConditionalMeans:
         """Prepare to refit to resampled subjects; the imputer itself stays unfitted."""
-        trial, model, completion = self._prepare(tables)
+        trial, model, completion = self._prepare(tables, intercurrent)
         _diagnostics.dropped_terms(model, trial.coding)
         return ConditionalMeans(trial, model, completion)
 

@@ -10,11 +10,12 @@ from skmi._parameters import as_list
 from skmi._stored import stored
 from skmi._typing import Bools, Floats, Ints
 from skmi._warnings import warn
-from skmi.imputers._reference_based._assumptions import Deviations
+from skmi.imputers._reference_based._assumptions import Deviations, check_events
 from skmi.imputers._reference_based._delta import read_shifts
 from skmi.tables._completed import Completed, Patch
 from skmi.tables._design import Design
 from skmi.tables._frames import some
+from skmi.tables._intercurrent import Events, read_events
 from skmi.tables._labels import Groups, read_ids
 from skmi.tables._longitudinal import Longitudinal, read_longitudinal
 from skmi.tables._trial import (
@@ -36,6 +37,7 @@ class Coding:
     visits: list[Any]
     design: Design
     centre: Floats
+    events: Events | None = None
 
 
 @dataclass(frozen=True)
@@ -53,14 +55,23 @@ class Trial:
     dropped: list[Any]
 
     @classmethod
-    def read(cls, settings: Any, tables: Completed, coding: Coding | None = None) -> "Trial":
+    def read(
+        cls,
+        settings: Any,
+        tables: Completed,
+        coding: Coding | None = None,
+        intercurrent: Any = None,
+    ) -> "Trial":
         """Read the training table or, with its ``coding``, new subjects."""
         layout, baseline, dropped = _read_subjects(settings, tables, coding)
         arms = read_arms(layout, settings.arm, coding.arms if coding else None)
         values = layout.values()
-        deviations = Deviations.read(settings, layout, arms, np.isnan(values))
+        events = coding.events if coding else None
+        if intercurrent is not None:
+            events = _read_events(settings, tables, layout.visits, intercurrent)
+        deviations = Deviations.read(settings, layout, arms, np.isnan(values), events)
         fitted = np.where(deviations.fitted, values, np.nan)
-        coding = coding or _learn_coding(layout, arms, baseline, fitted)
+        coding = coding or replace(_learn_coding(layout, arms, baseline, fitted), events=events)
         covariates = coding.design.encode(baseline.frame).T - coding.centre
         columns = settings.method_column, settings.reference_column, settings.deviation_column
         layout = layout.with_missed_visits(tables.y, [settings.arm, *baseline.frame, *columns])
@@ -125,6 +136,15 @@ def _read_subjects(
     frame = tables.frame.take(np.unique(rows[rows >= 0]))
     layout = read_longitudinal(frame, *columns, layout.visits.values)
     return layout, baseline.take(np.flatnonzero(~dropped)), names
+
+
+def _read_events(settings: Any, tables: Completed, visits: Groups, table: Any) -> Events:
+    if settings.subject is None:
+        raise ValueError("intercurrent names subjects, so subject must name the column of ids.")
+    visit = "visit" if settings.visit is None else settings.visit
+    events = read_events(table, tables.frame[settings.subject], visit, visits)
+    check_events(settings, events)
+    return events
 
 
 def _allow_dropping(problem: str, allowed: bool, y: Any) -> None:
