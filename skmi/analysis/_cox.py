@@ -1,36 +1,30 @@
 """The Cox proportional hazards analysis."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skmi._parameters import as_list, check_option
-from skmi._typing import Bools, Floats
+from skmi._typing import Floats, Ints
 from skmi._warnings import warn
-from skmi.analysis._base import Fits, SurvivalAnalysis, kept_terms, warn_penalized
-from skmi.analysis._curves import BaselineHazard, concordance, read_grid, step_functions
-from skmi.exceptions import ConvergenceWarning
-from skmi.models._cox import CoxFit, PartialLikelihood, cox_df, fit_cox
-from skmi.pooling._estimates import Estimates
-from skmi.tables._columns import read_weights
-from skmi.tables._completed import Completed
+from skmi.analysis._base import warn_penalized
+from skmi.analysis._curves import BaselineHazard, read_grid, step_functions
+from skmi.analysis._hazard_regression import HazardRegression
+from skmi.models._cox import PartialLikelihood
+from skmi.models._risk_sets import FollowUp, RiskSets
 from skmi.tables._design import Design
-from skmi.tables._frames import check_row_order, read_frame, some
-from skmi.tables._grouping import Grouping
-from skmi.tables._survival import read_survival, survival_columns
 
 
-class Cox(SurvivalAnalysis):
+class Cox(HazardRegression):
     """Cox proportional hazards regression, with standard errors and predictions.
 
     Parameters
     ----------
     covariates : list of column names, optional
-        By default, every column but the strata and the outcome. A categorical column gives a
-        term for each level after its first, such as ``sex[m]``.
+        By default, every column but the outcome, ``entry``, ``strata`` and ``cluster``. A
+        categorical column gives a term for each level after its first, such as ``sex[m]``.
     strata : column name or list of them, optional
         Each stratum has its own baseline hazard.
     ties : {"efron", "breslow"}, default="efron"
@@ -40,6 +34,21 @@ class Cox(SurvivalAnalysis):
         scale, as in scikit-survival. A dict gives it by column.
     time, event : column names, optional
         Where the outcome is in ``X`` rather than in ``y``.
+    formula : str, optional
+        In place of ``covariates``, a right-hand side such as ``"cr(age, df=4) + sex * stage"``.
+    entry : column name, optional
+        A column of ``X``: each row is at risk for ``entry < t <= time``. It serves for delayed
+        entry, and as the start of start-stop rows.
+    censored : value or list of values, optional
+        The values of the event column that mean censored; each other value is a cause. By
+        default, the column must be boolean or 0/1.
+    cause : value or list of values, optional
+        Where there are several, the one whose cause-specific hazard is modelled. A list makes one
+        event of those causes.
+    cluster : column name, optional
+        Rows that may be correlated, such as one subject's or one centre's. It implies ``robust``.
+    robust : bool, default=False
+        Give the sandwich covariance, which sampling and inverse-probability weights need.
 
     Attributes
     ----------
@@ -48,9 +57,10 @@ class Cox(SurvivalAnalysis):
     coef_ : ndarray of shape (n_terms,)
         Log hazard ratios.
     covariance_ : ndarray of shape (n_terms, n_terms)
-        The inverse of the information, penalty included.
+        The inverse of the information, penalty included; or the sandwich, with no small-sample
+        factor.
     df_complete_ : float
-        Events minus terms, and at least 1.
+        Events minus terms, at most clusters minus one, and at least 1.
     log_likelihood_ : float
         The log partial likelihood, without the penalty.
     dropped_terms_ : list of str
@@ -62,11 +72,16 @@ class Cox(SurvivalAnalysis):
     --------
     skmi.NelsonAalenCovariateImputer : Fills this model's covariates.
     KaplanMeier : Estimates survival without a model.
+    FineGray : Gives absolute risks where causes compete.
+    skmi.validation.proportional_hazards : Tests this model's assumption.
 
     References
     ----------
     Cox DR (1972). Regression models and life-tables. Journal of the Royal Statistical Society B 34,
     187-220.
+
+    Lin DY, Wei LJ (1989). The robust inference for the Cox proportional hazards model. Journal of
+    the American Statistical Association 84, 1074-1078.
 
     Therneau TM, Grambsch PM (2000). Modeling Survival Data: Extending the Cox Model. Springer.
 
@@ -83,10 +98,8 @@ class Cox(SurvivalAnalysis):
     chf[1]      2.37    1.79     3.14
     """
 
-    _design: Design
-    _kept: Bools
-    _strata: Grouping
     _baseline: BaselineHazard
+    _remedy = "set alpha above 0"
 
     def __init__(
         self,
@@ -96,6 +109,13 @@ class Cox(SurvivalAnalysis):
         alpha: Any = 0,
         time: Any = None,
         event: Any = None,
+        *,
+        formula: str | None = None,
+        entry: Any = None,
+        censored: Any = None,
+        cause: Any = None,
+        cluster: Any = None,
+        robust: bool = False,
     ) -> None:
         self.covariates = covariates
         self.strata = strata
@@ -103,94 +123,60 @@ class Cox(SurvivalAnalysis):
         self.alpha = alpha
         self.time = time
         self.event = event
-
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit to one complete table.
-
-        Parameters
-        ----------
-        X : DataFrame or array-like of shape (n_samples, n_features)
-            The covariates and strata.
-        y : structured array or two-column frame, optional
-            Events and times, unless ``time`` and ``event`` name columns of ``X``.
-        sample_weight : array-like of shape (n_samples,), optional
-            Case weights, as in R's ``coxph``. The covariance is the model-based one, which suits
-            frequency weights, not sampling weights.
-
-        Returns
-        -------
-        self
-        """
-        check_row_order(X, sample_weight, "sample_weight")
-        return self._fit_alone(X, y, sample_weight=sample_weight)
+        self.formula = formula
+        self.entry = entry
+        self.censored = censored
+        self.cause = cause
+        self.cluster = cluster
+        self.robust = robust
 
     def _check_poolable(self) -> None:
         if np.any(list(self.alpha.values()) if isinstance(self.alpha, Mapping) else self.alpha):
             warn_penalized("Cox", "Set alpha=0")
 
-    def _fit_tables(self, tables: Completed, sample_weight: Any = None) -> Fits:
+    def _strata_columns(self) -> list[Any]:
+        return as_list(self.strata)
+
+    def _penalties(self, design: Design) -> Floats:
+        return design.penalties(self.alpha)
+
+    def _is_robust(self) -> bool:
+        check_option("robust", self.robust, (False, True))
+        return bool(self.robust) or self.cluster is not None
+
+    def _likelihood(
+        self, follow_up: FollowUp, strata: Ints | None, weights: Floats
+    ) -> PartialLikelihood:
         check_option("ties", self.ties, ("efron", "breslow"))
-        strata = as_list(self.strata)
-        sets = tables.survival(self).risk_sets(tables.strata(strata))
-        design = self._learn_design(tables)
-        terms = sets.sort(design.stack(tables))
-        weights = sets.sort(read_weights(sample_weight, len(tables.frame))[None])
-        ridge = design.penalties(self.alpha)
-        fit = fit_cox(terms, PartialLikelihood(sets, weights, self.ties), ridge)
-        names = _check_fit(fit, design)
-        kept = ~fit.aliased[0]
-        df = cox_df((sets.event * weights).sum(axis=1, keepdims=True), int(kept.sum()))
-        estimates = Estimates(design.terms, fit.coef, fit.covariance, df)
-        levels = {name: tables.groups(name, "strata").values for name in strata}
+        if not self._is_robust() and np.any(np.abs(weights - weights.round()) > 1e-9 * weights):
+            warn(
+                "sample_weight is not whole numbers, yet Cox counts each row that many times, so "
+                "its standard errors are wrong for sampling or inverse-probability weights. Set "
+                "robust=True."
+            )
+        sets = follow_up.for_cause(self.cause).risk_sets(strata)
+        return PartialLikelihood(sets, sets.sort(weights[None]), self.ties)
 
-        def attributes(k: int) -> dict[str, Any]:
-            score = fit.coef[k] @ terms[k % len(terms)]
-            baseline = BaselineHazard.fit(sets.table(k), score, weights[k % len(weights)])
-            return {
-                "log_likelihood_": float(fit.log_likelihood[k]),
-                "dropped_terms_": [term for term in design.terms if term not in names],
-                "_design": design,
-                "_kept": kept,
-                "_strata": Grouping("strata", levels, np.array(sorted(baseline.steps))),
-                "_baseline": baseline,
-            }
+    def _curve_attributes(self, sets: RiskSets, score: Floats, weights: Floats) -> dict[str, Any]:
+        return {"_baseline": BaselineHazard.fit(sets, score, weights)}
 
-        return Fits(estimates if kept.all() else estimates.take(names), attributes)
-
-    def _learn_design(self, tables: Completed) -> Design:
-        names = None if self.covariates is None else as_list(self.covariates)
-        outcome = survival_columns(self)
-        if used := [name for name in outcome if name in (names or [])]:
-            raise ValueError(f"covariates includes the outcome, {some(used)}. Leave it out.")
-        design = Design.learn(tables, names, [*as_list(self.strata), *outcome])
-        if not design.terms:
-            raise ValueError("Cox has no covariate that varies. Add one to X or to covariates.")
-        return design
+    def _check_gives_risks(self) -> None:
+        check_is_fitted(self)
+        if self._competing:
+            raise ValueError(
+                f"Cox(cause={self.cause!r}) models a cause-specific hazard while other causes "
+                "compete, so it gives neither a risk nor a survival probability. Use FineGray for "
+                "the absolute risk, or list every cause in cause= for the risk of any event."
+            )
 
     @property
     def unique_times_(self) -> Floats:
         return self._baseline.times
 
-    def predict(self, X: Any) -> Floats:
-        """Predict the log hazard ratio against a subject whose terms are all zero.
-
-        Parameters
-        ----------
-        X : DataFrame or array-like of shape (n_samples, n_features)
-            Complete rows. Columns that the model does not use may be absent.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-            Higher means earlier events.
-        """
-        check_is_fitted(self)
-        return self.coef_ @ self._design.encode(self._read(X))[self._kept]
-
     def predict_cumulative_hazard_function(
         self, X: Any, return_array: bool = False, *, times: Any = None
     ) -> Any:
-        """Predict cumulative hazards from Breslow's baseline.
+        """Predict cumulative hazards, since time zero, from Breslow's baseline.
 
         Parameters
         ----------
@@ -212,13 +198,14 @@ class Cox(SurvivalAnalysis):
     def _hazard(self, X: Any, times: Any) -> tuple[Floats, Floats]:
         score = self.predict(X)
         grid = read_grid(times, self.unique_times_, len(score))
-        strata = self._strata.keys[self._strata.codes(self._read(X, *self._strata.levels))]
-        return grid, self._baseline.predict(score, strata, grid)
+        strata = self._strata.codes(self._read(X, *self._strata.levels))
+        self._warn_of_gaps(grid, strata)
+        return grid, self._baseline.predict(score, self._strata.keys[strata], grid)
 
     def predict_survival_function(
         self, X: Any, return_array: bool = False, *, times: Any = None
     ) -> Any:
-        """Predict survival curves from Breslow's baseline.
+        """Predict survival curves from Breslow's baseline; refused where causes compete.
 
         Parameters
         ----------
@@ -234,48 +221,7 @@ class Cox(SurvivalAnalysis):
         ndarray
             One ``sksurv.functions.StepFunction`` per row, or ``(n_samples, n_times)`` values.
         """
+        self._check_gives_risks()
         grid, hazard = self._hazard(X, times)
         survival = np.exp(np.negative(hazard, out=hazard), out=hazard)
         return survival if return_array else step_functions(grid, survival)
-
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Return Harrell's concordance of ``predict`` with the outcome.
-
-        Parameters
-        ----------
-        X : DataFrame or array-like of shape (n_samples, n_features)
-            Complete rows.
-        y : structured array or two-column frame, optional
-            Events and times, unless ``time`` and ``event`` name columns of ``X``.
-        sample_weight : array-like of shape (n_samples,), optional
-            A pair of rows counts by the product of their weights.
-
-        Returns
-        -------
-        float
-        """
-        outcome = read_survival(read_frame(X)[0], y, self)
-        return concordance(outcome, self.predict(X), sample_weight)
-
-    def _read(self, X: Any, *also_needed: Any) -> pd.DataFrame:
-        needed = {*(column.name for column in self._design.columns), *also_needed}
-        unused = [name for name in self._header.names if name not in needed]
-        return self._header.read(X, "Cox", unused)[0]
-
-
-def _check_fit(fit: CoxFit, design: Design) -> list[str]:
-    """Warn of terms that could not be estimated, and return the others."""
-    terms, dropped = np.array(design.terms), fit.aliased.any(axis=0)
-    if dropped.all():
-        raise ValueError(
-            f"No term can be estimated: {some(terms)} are constant. Add one that varies."
-        )
-    kept = kept_terms(design.terms, ~fit.aliased, "Cox", "Leave them out, or set alpha above 0.")
-    if fit.infinite.any() or not fit.converged.all():
-        suspects = terms[fit.infinite.any(axis=0)] if fit.infinite.any() else terms
-        warn(
-            f"Cox did not converge: the coefficients of {some(suspects)} may be infinite, as when "
-            "a level has no events. Merge levels, or set alpha above 0.",
-            ConvergenceWarning,
-        )
-    return kept

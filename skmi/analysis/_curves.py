@@ -71,6 +71,17 @@ def read_grid(times: Any, unique_times: Floats, n_rows: int, copies: int = 1) ->
     return grid
 
 
+def warn_of_gap(stretch: tuple[float, float] | None, grid: Floats, where: str = "") -> None:
+    """Report an empty risk set, from ``RiskSets.empty_stretches``, that the times reach."""
+    if stretch is not None and grid.max() >= stretch[0]:
+        warn(
+            f"The risk set{where} is empty from time {stretch[0]:g} until the next entry, at "
+            f"{stretch[1]:g}. Nothing is known of the hazard in between, and if the last at risk "
+            "had an event, the curve takes too large a step. Start the curve later, by raising "
+            "the earlier entries and dropping the rows that left by then."
+        )
+
+
 def on_grid(times: Floats, values: Floats, grid: Floats, before: float) -> Floats:
     """Evaluate right-continuous steps, which equal ``before`` until their first time."""
     at = np.searchsorted(times, past_rounding(grid, times), side="right") - 1

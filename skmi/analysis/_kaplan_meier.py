@@ -1,25 +1,15 @@
 """The Kaplan-Meier analysis."""
 
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from skmi._limits import check_memory
-from skmi._parameters import as_list
-from skmi._typing import Floats
-from skmi.analysis._base import Fits, SurvivalAnalysis
-from skmi.models._kaplan_meier import kaplan_meier
-from skmi.pooling._estimates import Estimates
-from skmi.pooling._survival_scale import CurvePoints
+from skmi.analysis._base import Fits
+from skmi.analysis._group_curves import PointCurves
+from skmi.models._kaplan_meier import ProductLimit
 from skmi.tables._completed import Completed
-from skmi.tables._frames import some
-from skmi.tables._labels import Groups, label
-from skmi.tables._survival import past_rounding, read_times
+from skmi.tables._survival import past_rounding
 
 
-class KaplanMeier(SurvivalAnalysis):
+class KaplanMeier(PointCurves):
     """Kaplan-Meier estimates at chosen times, with Greenwood's covariance.
 
     They are pooled, and their intervals formed, on the scale ``log(-log S)``; all that is reported
@@ -33,6 +23,15 @@ class KaplanMeier(SurvivalAnalysis):
         One curve for each of its values.
     time, event : column names, optional
         Where the outcome is in ``X`` rather than in ``y``.
+    entry : column name, optional
+        A column of ``X``: each row is at risk for ``entry < t <= time``. The curve is then that of
+        subjects who were free of the event at the first entry.
+    censored : value or list of values, optional
+        The values of the event column that mean censored; each other value is a cause. By
+        default, the column must be boolean or 0/1.
+    cause : list of values, optional
+        Where there are several causes, all of them, for survival free of any event. Fewer are
+        refused: use ``CumulativeIncidence``.
 
     Attributes
     ----------
@@ -50,6 +49,8 @@ class KaplanMeier(SurvivalAnalysis):
     See Also
     --------
     LogRank : Tests whether the curves differ.
+    RestrictedMean : Gives the area under each curve.
+    CumulativeIncidence : Takes its place where causes compete.
 
     References
     ----------
@@ -68,80 +69,31 @@ class KaplanMeier(SurvivalAnalysis):
     S(180)      0.22    0.15     0.30
     """
 
-    _points: CurvePoints
-
-    def __init__(self, times: Any, by: Any = None, time: Any = None, event: Any = None) -> None:
+    def __init__(
+        self,
+        times: Any,
+        by: Any = None,
+        time: Any = None,
+        event: Any = None,
+        *,
+        entry: Any = None,
+        censored: Any = None,
+        cause: Any = None,
+    ) -> None:
         self.times = times
         self.by = by
         self.time = time
         self.event = event
-
-    def curves(self, level: float = 0.95) -> pd.DataFrame:
-        """Tabulate this one fit by group and time, as ``PooledResult.curves`` does.
-
-        Parameters
-        ----------
-        level : float, default=0.95
-            The pointwise intervals' confidence level.
-
-        Returns
-        -------
-        pandas.DataFrame
-        """
-        return self._result().curves(level)
+        self.entry = entry
+        self.censored = censored
+        self.cause = cause
 
     def _fit_tables(self, tables: Completed) -> Fits:
-        grid, groups = self._read_grid(), self._read_groups(tables)
-        size = len(grid) * len(groups.values)
-        check_memory(
-            4 * tables.m * size**2, f"The covariance of {size:,} terms", "Use fewer times."
-        )
-        sets = tables.survival(self).risk_sets()
+        grid, groups = self._read_points(tables)
+        follow_up = self._any_event(tables.survival(self))
+        self._check_entries(follow_up, groups, grid)
+        sets = follow_up.risk_sets()
         codes, reach = sets.sort(groups.codes), past_rounding(grid, sets.time)
-        curves = [kaplan_meier(sets, codes == code, reach) for code in range(len(groups.values))]
-        survival, greenwood, remaining = (np.concatenate(part, axis=1) for part in zip(*curves))
-        covariance = _covariance(survival, greenwood, len(grid))
-        points = CurvePoints(
-            tuple(value for value in groups.values for _ in grid),
-            tuple(grid.tolist()) * len(groups.values),
-        )
-        return Fits(
-            Estimates(self._terms(points, tables), survival, covariance, np.inf, points),
-            lambda k: {"_points": points, "n_remaining_": remaining[k].astype(int)},
-        )
-
-    def _read_grid(self) -> Floats:
-        if not (times := as_list(self.times)):
-            raise ValueError("times is empty. Give the times at which to estimate survival.")
-        grid = read_times(pd.Series(times, name="times"), "times")
-        if (repeated := pd.Index(grid).duplicated()).any():
-            raise ValueError(f"times repeats {some(grid[repeated])}. Give each time once.")
-        return grid
-
-    def _read_groups(self, tables: Completed) -> Groups:
-        if self.by is None:
-            return Groups(None, np.zeros((1, len(tables.frame)), dtype=np.intp), [None])
-        groups = tables.groups(self.by, "by")
-        for code, value in enumerate(groups.values):
-            if not (groups.codes == code).any(axis=1).all():
-                raise ValueError(
-                    f"Group {value!r} of column {self.by!r} is empty in some imputations, so its "
-                    "curve cannot be pooled. Merge it with another."
-                )
-        return groups
-
-    def _terms(self, points: CurvePoints, tables: Completed) -> list[str]:
-        if self.by is None:
-            return [f"S({time:.12g})" for time in points.times]
-        name = tables.container.term(self.by)
-        return [f"S({t:.12g} | {name}={label(g)})" for g, t in zip(points.groups, points.times)]
-
-    def _estimates(self) -> Estimates:
-        return replace(super()._estimates(), points=self._points)
-
-
-def _covariance(survival: Floats, greenwood: Floats, n_times: int) -> Floats:
-    """Two points of one curve share Greenwood's sum up to the earlier, which is the smaller."""
-    group = np.arange(survival.shape[1]) // n_times
-    shared = np.minimum(greenwood[:, :, None], greenwood[:, None, :]) * (group[:, None] == group)
-    return shared * survival[:, :, None] * survival[:, None, :]
+        each = (ProductLimit(sets, codes == code) for code in range(len(groups.values)))
+        curves = [(*curve.survival(reach), curve.remaining(reach)) for curve in each]
+        return self._join(curves, grid, groups, tables)

@@ -9,6 +9,7 @@ from scipy import special
 from skmi._parameters import as_list, check_number
 from skmi._typing import Floats
 from skmi.analysis._base import Fits, SurvivalAnalysis
+from skmi.analysis._curves import warn_of_gap
 from skmi.models._linalg import diagonal
 from skmi.models._log_rank import log_rank
 from skmi.pooling._estimates import Estimates
@@ -35,6 +36,14 @@ class LogRank(SurvivalAnalysis):
         The arm that has no term; by default, the first.
     time, event : column names, optional
         Where the outcome is in ``X`` rather than in ``y``.
+    entry : column name, optional
+        A column of ``X``: each row is at risk for ``entry < t <= time``.
+    censored : value or list of values, optional
+        The values of the event column that mean censored; each other value is a cause. By
+        default, the column must be boolean or 0/1.
+    cause : value or list of values, optional
+        Where there are several, the one whose cause-specific hazards are compared. That is not a
+        test of its cumulative incidence, for which there is ``FineGray``.
 
     Attributes
     ----------
@@ -82,6 +91,10 @@ class LogRank(SurvivalAnalysis):
         reference: Any = None,
         time: Any = None,
         event: Any = None,
+        *,
+        entry: Any = None,
+        censored: Any = None,
+        cause: Any = None,
     ) -> None:
         self.arm = arm
         self.strata = strata
@@ -89,13 +102,19 @@ class LogRank(SurvivalAnalysis):
         self.reference = reference
         self.time = time
         self.event = event
+        self.entry = entry
+        self.censored = censored
+        self.cause = cause
 
     def _fit_tables(self, tables: Completed) -> Fits:
         check_number("rho", self.rho, low=0)
         arms = tables.groups(self.arm, "arm")
         compared = self._compared(arms)
         strata = tables.strata(as_list(self.strata))
-        sets = tables.survival(self).risk_sets(strata)
+        sets = tables.survival(self).for_cause(self.cause).risk_sets(strata)
+        if self.rho and (stretches := sets.empty_stretches(dying_out=True)):
+            # The weights come from a Kaplan-Meier curve, which such a stretch spoils.
+            warn_of_gap(min(stretches.values()), sets.time)
         members = sets.sort(arms.codes)[:, None] == np.arange(len(arms.values))[:, None]
         observed, expected, covariance = log_rank(sets, members.astype(float), self.rho)
         self._check_overlap(arms, covariance)

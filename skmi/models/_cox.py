@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skmi._typing import Bools, Floats
+from skmi._typing import Bools, Floats, Ints
 from skmi.models._linalg import diagonal, factorize, gram, predict, project
 from skmi.models._newton import maximize, penalized
 from skmi.models._risk_sets import RiskSets, gather, running_sum
@@ -24,6 +24,26 @@ class CoxFit:
     aliased: Bools
     infinite: Bools
     converged: Bools
+
+
+@dataclass(frozen=True)
+class EventSums:
+    """A fitted model at each event, latest first. Where tables differ, events of no mass pad them.
+
+    ``risk`` is each row's weight times ``exp(score - centre)``. The event in position ``rows`` adds
+    ``mass / at_risk`` to the baseline hazard, and ``means`` are its risk set's mean terms.
+    """
+
+    centre: Floats
+    risk: Floats
+    rows: Ints
+    mass: Floats
+    at_risk: Floats
+    means: Floats
+
+    @property
+    def hazard(self) -> Floats:
+        return self.mass / self.at_risk
 
 
 class PartialLikelihood:
@@ -124,6 +144,51 @@ class PartialLikelihood:
         varies = diagonal(information) > 1e-12 * diagonal(second_moment)
         information *= varies[:, :, None] & varies[:, None, :]
         return value, project(design, self.events - expected), information
+
+    def at_events(self, design: Floats, coef: Floats) -> EventSums:
+        """Return the sums from which residuals and the baseline hazard are made."""
+        eta = predict(design, coef)
+        eta = np.where(self.weights > 0, eta, eta.min(axis=1, keepdims=True))
+        centre = np.ceil(eta.max(axis=1, keepdims=True))
+        risk = self.weights * np.exp(eta - centre)
+        at_risk = np.where(self._mass > 0, np.maximum(self._over_risk_sets(risk), 1e-150), 1.0)
+        means = self._term_totals(design, risk) / at_risk[:, None]
+        return EventSums(centre[:, 0], risk, self._rows, self._mass, at_risk, means)
+
+    def tie_means(self, sums: EventSums) -> Floats:
+        """Average the risk sets' mean terms over each event's ties, which differ under Efron."""
+        if self._fraction is None:
+            return sums.means
+        first, last = gather(self._first, self._rows), gather(self._last, self._rows)
+        mass, total = running_sum(sums.mass), running_sum(sums.means * sums.mass[:, None])
+        tied = gather(mass, last) - gather(mass, first)
+        return (gather(total, last) - gather(total, first)) / np.where(tied > 0, tied, 1)[:, None]
+
+    def score_residuals(self, design: Floats, sums: EventSums) -> Floats:
+        """Return each row's weighted share of the gradient (Lin and Wei, 1989), ``(m, p, n)``."""
+        hazard, expected = sums.hazard, self.tie_means(sums)
+        residuals = design * (self.events - sums.risk * self._exposure(hazard))[:, None]
+        for j in range(design.shape[1]):
+            own = np.zeros(sums.risk.shape)
+            np.put_along_axis(own, self._rows, expected[:, j], axis=1)
+            exposed = self._exposure(hazard * sums.means[:, j])
+            residuals[:, j] += sums.risk * exposed - self.events * own
+        return residuals
+
+    def information(self, design: Floats, sums: EventSums, factor: Floats) -> Floats:
+        """Add up the terms' covariance in each event's risk set, times that event's ``factor``."""
+        expected = sums.risk * self._exposure(sums.hazard * factor)
+        return gram(design, expected) - gram(sums.means, sums.mass * factor)
+
+
+def sandwich(inverse: Floats, residuals: Floats, clusters: Ints | None = None) -> Floats:
+    """Return the robust covariance, with ``(m or 1, n)`` cluster codes or each row on its own."""
+    if clusters is not None:
+        codes = np.broadcast_to(clusters, residuals[:, 0].shape)
+        residuals = np.array(
+            [[np.bincount(own, term) for term in table] for own, table in zip(codes, residuals)]
+        )
+    return gram(inverse @ residuals)
 
 
 def fit_cox(

@@ -1,8 +1,9 @@
-"""The Kaplan-Meier estimator: its curves with Greenwood's variance, and draws from them."""
+"""The Kaplan-Meier estimator: its curves, what is made of them, and draws from them."""
 
 import numpy as np
 
 from skmi._typing import Bools, Floats, Ints
+from skmi.models._linalg import diagonal
 from skmi.models._risk_sets import RiskSets, gather, running_sum
 
 # Stands for the infinite step to a survival of zero: no -log(uniform) in doubles exceeds 37.
@@ -17,24 +18,83 @@ def _log_steps(event: Bools, at_risk: Ints) -> Floats:
 
 def survival_before(sets: RiskSets) -> Floats:
     """Return its stratum's survival just before each row's time, in sorted order."""
-    at_risk = np.arange(1, sets.time.shape[1] + 1) - sets.stratum_start
+    absent = sets.stratum_start if sets.entry is None else sets.late_stop
+    at_risk = np.arange(1, sets.time.shape[1] + 1) - absent
     return np.exp(-sets.before(_log_steps(sets.event, at_risk)))
 
 
-def kaplan_meier(sets: RiskSets, members: Bools, times: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return a group's survival, Greenwood's sum and number at risk, each ``(m, times)``.
+class ProductLimit:
+    """One group's curve. ``sets`` has no strata, and ``members`` marks the group in its order.
 
-    ``sets`` has no strata, and ``members`` marks the group's rows in its sorted order.
+    Arrays run from the earliest row to the latest, and tied events leave one by one, which changes
+    neither the estimates nor their variances. Running sums and products start before the first row.
     """
-    count = running_sum(members.astype(float))
-    at_risk, events = count[:, 1:], sets.event & members
-    hazard = events / np.maximum(at_risk, 1)
-    # Sorted latest first, so the rows that have left by a time are the last ones.
-    ascending = sets.time[:, ::-1]
-    left = np.array([np.searchsorted(row, times, side="right") for row in ascending])
-    product = np.cumprod(np.c_[np.ones(len(hazard)), 1 - hazard[:, ::-1]], axis=1)
-    greenwood = running_sum((hazard / np.maximum(at_risk - 1, 1))[:, ::-1])
-    return gather(product, left), gather(greenwood, left), gather(count[:, ::-1], left)
+
+    def __init__(self, sets: RiskSets, members: Bools) -> None:
+        self._sets, self._members = sets, members
+        at_risk = running_sum(members.astype(float))[:, 1:]
+        if sets.entry is not None:
+            at_risk = at_risk - sets.not_entered(members.astype(float))
+        at_risk, events = at_risk[:, ::-1], (sets.event & members)[:, ::-1]
+        self._hazard = events / np.maximum(at_risk, 1)
+        # Each event's term in Greenwood's sum: 1 / (n (n - 1)), or nothing where none is left.
+        self._greenwood = self._hazard * (at_risk > 1) / np.maximum(at_risk - 1, 1)
+        self._survival = np.cumprod(np.c_[np.ones(len(events)), 1 - self._hazard], axis=1)
+
+    def _left_by(self, times: Floats) -> Ints:
+        return _count_through(self._sets.time, times)
+
+    def remaining(self, times: Floats) -> Floats:
+        """Count those still followed just after each time."""
+        sets, members = self._sets, self._members
+        count = gather(running_sum(members)[:, ::-1], self._left_by(times))
+        if sets.entry is None:
+            return count
+        entered = _count_through(gather(sets.entry, sets.entry_order), times)
+        return count - gather(running_sum(gather(members, sets.entry_order))[:, ::-1], entered)
+
+    def survival(self, times: Floats) -> tuple[Floats, Floats]:
+        """Return ``(m, times)`` estimates and Greenwood's covariance."""
+        left = self._left_by(times)
+        survival = gather(self._survival, left)
+        shared = _up_to_earlier(self._greenwood, left, times)
+        return survival, shared * survival[:, :, None] * survival[:, None, :]
+
+    def incidence(self, wanted: Bools, times: Floats) -> tuple[Floats, Floats]:
+        """Return Aalen and Johansen's estimate for the ``wanted`` events, and its covariance.
+
+        By the delta method, an event at s adds its Greenwood term times ``(c - F(t)) (c - F(u))``
+        to the covariance of F(t) and F(u). Here c is F(s), plus S(s) if the event is wanted.
+        """
+        left, wanted = self._left_by(times), wanted[:, ::-1]
+        curve = running_sum(self._survival[:, :-1] * self._hazard * wanted)
+        c = curve[:, 1:] + wanted * self._survival[:, 1:]
+        sums = [_up_to_earlier(self._greenwood * c**power, left, times) for power in range(3)]
+        incidence = gather(curve, left)
+        incidence[incidence > 1 - 1e-12] = 1
+        one, other = incidence[:, :, None], incidence[:, None, :]
+        covariance = sums[2] - sums[1] * (one + other) + sums[0] * one * other
+        # Where the estimate is 0 or 1, all that is left of the variance is rounding error.
+        varies = (diagonal(covariance) > 0) & (incidence > 0) & (incidence < 1)
+        return incidence, covariance * (varies[:, :, None] & varies[:, None, :])
+
+    def restricted_mean(self, horizon: float) -> tuple[Floats, Floats]:
+        """Return the area under the curve from zero to the horizon, and its variance."""
+        times = np.minimum(self._sets.time[:, ::-1], horizon)
+        areas = self._survival * np.diff(times, prepend=0, append=horizon)
+        beyond = np.cumsum(areas[:, ::-1], axis=1)[:, ::-1]
+        return beyond[:, 0], (self._greenwood * beyond[:, 1:] ** 2).sum(axis=1)
+
+
+def _count_through(descending: Floats, times: Floats) -> Ints:
+    return np.array([np.searchsorted(row[::-1], times, side="right") for row in descending])
+
+
+def _up_to_earlier(values: Floats, left: Ints, times: Floats) -> Floats:
+    """For each pair of times, sum the values of the rows that have left by the earlier."""
+    position = np.arange(len(times))
+    earlier = np.where(times[:, None] <= times, position[:, None], position)
+    return gather(running_sum(values), left)[:, earlier]
 
 
 def draw_from_curves(

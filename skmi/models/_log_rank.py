@@ -13,10 +13,11 @@ def log_rank(sets: RiskSets, members: Floats, rho: float) -> tuple[Floats, Float
 
     ``members`` is ``(m, arms, n)`` indicators, in sorted order. An event weighs ``S(t-) ** rho``.
     """
-    at_risk = sets.tie_stop - sets.stratum_start
+    absent = sets.stratum_start if sets.entry is None else sets.late_stop
+    at_risk = sets.tie_stop - absent
     share = sets.at_risk(members) / at_risk[:, None]
     weight = sets.event * (survival_before(sets) ** rho if rho else 1.0)
-    survivors = sets.event_start - sets.stratum_start
+    survivors = sets.event_start - absent
     spread = weight**2 * survivors / np.maximum(at_risk - 1, 1)
     # Each row of a multinomial covariance sums to zero; this way no variance rounds below zero.
     products = gram(share, spread) * (1 - np.eye(members.shape[1]))

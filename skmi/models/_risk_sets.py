@@ -158,6 +158,20 @@ class RiskSets:
         backward = running_sum(values[..., ::-1])[..., ::-1]
         return self.within_stratum(backward, self.tie_stop, self.stratum_stop)
 
+    def empty_stretches(self, dying_out: bool = False) -> dict[int, tuple[float, float]]:
+        """Return, by stratum, the first exit that leaves nobody at risk, and the entry after it.
+
+        With ``dying_out``, it also counts if the last at risk has an event just as others enter.
+        """
+        if self.entry is None:
+            return {}
+        position = np.arange(self.time.shape[1])
+        alone = (self.late_stop == position) & (self.late_stop > self.stratum_start)
+        resumes = gather(gather(self.entry, self.entry_order), np.maximum(self.late_stop - 1, 0))
+        empty = alone & ((resumes > self.time) | (dying_out & self.event))
+        found = zip(*(own[empty].tolist() for own in (self.time, resumes, self.strata)))
+        return {stratum: (left, back) for left, back, stratum in sorted(found, reverse=True)}
+
     def within_stratum(self, running: Floats, position: Ints, origin: Ints) -> Floats:
         total = gather(running, position)
         return total - gather(running, origin) if self.stratified else total
