@@ -16,9 +16,11 @@ from skmi._parameters import check_level, check_option
 from skmi._typing import Bools, Floats, Ints
 from skmi._warnings import warn
 from skmi.analysis._base import Analysis, Fits, kept_terms
+from skmi.analysis._risk import risk_table
 from skmi.exceptions import ConvergenceWarning
 from skmi.models._glm import GLMFit, fit_glm, glm_log_likelihood, mean_of
 from skmi.pooling._estimates import Estimates
+from skmi.pooling._result import PooledResult
 from skmi.tables._columns import read_weights
 from skmi.tables._completed import Completed
 from skmi.tables._design import Design
@@ -90,10 +92,11 @@ class Regression(Analysis):
         design = self._learn_design(tables) if design is None else design
         weights, fixed = read_weights(sample_weight, len(tables.frame)), self._learn_offset(tables)
         offset = fixed.stack(tables).sum(axis=1)
-        clusters, intercept = self._clusters(tables, weights), self._has_intercept()
+        intercept = self._has_intercept()
         names = ["Intercept"] * intercept + list(design.terms)
         terms = self._with_intercept(design.stack(tables))
         self._check_terms(names)
+        clusters = self._clusters(tables, weights, len(names))
         fit = fit_glm(self._family, terms, outcome, offset, weights, intercept, clusters)
         kept = self._check_fit(fit, names)
 
@@ -197,16 +200,22 @@ class Regression(Analysis):
             return terms
         return np.concatenate([np.ones((len(terms), 1, terms.shape[2])), terms], axis=1)
 
-    def _clusters(self, tables: Completed, weights: Floats) -> Any:
+    def _clusters(self, tables: Completed, weights: Floats, n_terms: int) -> Any:
         """Number the independent groups of rows; None for the model's own variance."""
         if self.cluster is None:
             return np.arange(len(weights)) if self.robust else None
         series = get_column(tables.frame, self.cluster, "cluster")
         codes: Ints = read_subject_ids(series, "cluster").codes
-        if len(np.unique(codes[weights > 0])) < 2:
+        if (count := len(np.unique(codes[weights > 0]))) < 2:
             raise ValueError(
                 f"Column {self.cluster!r} (cluster) has one value, and a clustered variance needs "
                 "many. Leave cluster out."
+            )
+        if count <= n_terms:
+            warn(
+                f"Column {self.cluster!r} (cluster) has {count} clusters for {n_terms} terms, so "
+                "the robust covariance is singular and its standard errors are too small. Make so "
+                "few groups a term instead."
             )
         return codes
 
@@ -256,6 +265,10 @@ class Regression(Analysis):
                 "weights are not whole numbers. For sampling or inverse-probability weights the "
                 "standard errors are wrong: set robust=True."
             )
+
+    def _result(self) -> PooledResult:
+        self._check_poolable()  # What would mislead in a pooled table misleads in one fit's too.
+        return super()._result()
 
     def _new_terms(self, X: Any) -> tuple[Floats, Floats]:
         """Return new rows' ``(terms_, rows)`` values, and their offsets."""
@@ -549,7 +562,9 @@ class Logistic(ClassifierMixin, Regression):
     >>> X, _ = load_whas500()
     >>> model = Logistic("chf ~ age + bmi").fit(X)
     >>> model.predict_risk(X[["age", "bmi"]].head(2)).round(2)
-    XXX
+       risk  ci_low  ci_high
+    0  0.44    0.38     0.50
+    1  0.12    0.08     0.19
     """
 
     _family = "binomial"
@@ -630,8 +645,6 @@ class Logistic(ClassifierMixin, Regression):
         pandas.DataFrame
             With ``risk``, ``ci_low`` and ``ci_high`` for each row.
         """
-        from skmi.analysis._risk import risk_table
-
         check_level(level)
         eta, variance = self._risk_on_link(X, horizon)
         index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(eta))

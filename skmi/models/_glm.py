@@ -35,17 +35,14 @@ def mean_of(family: str, eta: Floats) -> Floats:
     return special.expit(eta) if family == "binomial" else np.exp(eta)
 
 
-def glm_log_likelihood(
-    family: str, target: Floats, eta: Floats, weights: Floats, variance: Floats | None = None
-) -> Floats:
-    """Return each table's log likelihood; ``variance`` is the normal one, by default its MLE."""
+def glm_log_likelihood(family: str, target: Floats, eta: Floats, weights: Floats) -> Floats:
+    """Return each table's log likelihood, with a normal variance at its maximum."""
     if family != "gaussian":
         constant = special.gammaln(target + 1) if family == "poisson" else 0.0
-        return (target * eta - _cumulant(family, eta)[0] - constant) @ weights
+        return (_by_row(family, target, eta)[0] - constant) @ weights
     rss, n = (target - eta) ** 2 @ weights, np.count_nonzero(weights)
-    variance = rss / n if variance is None else variance
-    with np.errstate(divide="ignore", invalid="ignore"):  # A perfect fit has no likelihood.
-        deviance = n * np.log(2 * np.pi * variance) + rss / variance
+    with np.errstate(divide="ignore"):  # A perfect fit has an infinite likelihood.
+        deviance = n * (np.log(2 * np.pi * rss / n) + 1)
     return (np.log(weights[weights > 0]).sum() - deviance) / 2
 
 
@@ -63,8 +60,9 @@ def fit_glm(
     Any leading axis may be 1, and ``weights`` is ``(n,)``. With ``intercept``, the first term is
     the constant. ``clusters`` numbers the independent groups of rows, and asks for the sandwich.
     """
-    # The tolerances suppose that a row weighs about 1.
-    unit = weights[weights > 0].mean()
+    # The tolerances suppose that a row weighs at least about 1. In a small table, a fixed total
+    # also makes weights and repeated rows stop at the same point when outcomes are separated.
+    unit = weights.sum() / max(np.count_nonzero(weights), 1000)
     w = weights[None] / unit
     terms, back = _standardize(design, w, intercept)
     plain = factorize(gram(terms, w))
@@ -75,9 +73,8 @@ def fit_glm(
     def objective(coef: Floats) -> tuple[Floats, Floats, Floats]:
         # A row of no weight may lie far out, and must not overflow.
         eta = (predict(terms, coef) + offset) * (w > 0)
-        cumulant, mean, variance = _cumulant(family, eta)
-        value = np.vecdot(w, target * eta - cumulant)
-        return value, project(terms, w * (target - mean)), gram(terms, w * variance)
+        value, residual, variance = _by_row(family, target, eta)
+        return np.vecdot(w, value), project(terms, w * residual), gram(terms, w * variance)
 
     if family == "gaussian":
         coef = _least_squares(plain, terms, target - offset, w)
@@ -93,7 +90,7 @@ def fit_glm(
         separated = (lost | (np.abs(top.step) > 1e-3)).any(axis=1, keepdims=True)
         now, promised = (diagonal(back @ each @ back.mT) for each in (inverse, plain.inverse()))
         infinite = separated & (now > _RUNAWAY * promised)
-        converged = converged & ~separated[:, 0]
+        converged = converged & ~infinite.any(axis=1)
     eta = (predict(terms, coef) + offset) * (w > 0)
     if clusters is None:
         covariance = inverse / unit
@@ -104,15 +101,18 @@ def fit_glm(
     return GLMFit(project(back, coef), covariance, eta, aliased, infinite, converged)
 
 
-def _cumulant(family: str, eta: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return b, b' and b'' of the log likelihood ``y eta - b(eta)``: b' is the mean."""
+def _by_row(family: str, target: Floats, eta: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return each row's log likelihood, up to a constant; its residual; and its variance."""
     if family == "poisson":
         mean = np.exp(eta)
-        return mean, mean, mean
+        return target * eta - mean, target - mean, mean
     odds = np.exp(-np.abs(eta))  # Of the rarer outcome, so that it cannot overflow.
     likelier = 1 / (1 + odds)
     rarer = odds * likelier
-    return np.maximum(eta, 0) + np.log1p(odds), np.where(eta > 0, likelier, rarer), likelier * rarer
+    # Taking off the likelier outcome first keeps the digits of a probability near 1.
+    surprise = target - (eta > 0)
+    residual = surprise + np.where(eta > 0, rarer, -rarer)
+    return surprise * eta - np.log1p(odds), residual, likelier * rarer
 
 
 def _standardize(design: Floats, weights: Floats, intercept: bool) -> tuple[Floats, Floats]:

@@ -8,9 +8,12 @@ import pandas as pd
 
 from skmi._parallel import Runner
 from skmi._stored import Stored
+from skmi.multiple._compare import compare_models
+from skmi.multiple._describe import describe_tables
 from skmi.multiple._fitting import analyse
 from skmi.pooling._result import PooledResult
 from skmi.pooling._rubin import pool_estimates
+from skmi.pooling._tests import HypothesisTest
 from skmi.tables import _long_format
 from skmi.tables._completed import Completed
 
@@ -94,6 +97,66 @@ class Draws(Stored, Sequence[Any]):
         PooledResult
         """
         return pool_estimates(analyse(analysis, self._tables, Runner(n_jobs)), df_complete)
+
+    def compare(
+        self,
+        full: Any,
+        reduced: Any,
+        method: str = "D1",
+        *,
+        use: str | None = None,
+        df_complete: float | None = None,
+        n_jobs: int | None = None,
+    ) -> HypothesisTest:
+        """Test whether a model fits better than a simpler one within it.
+
+        Parameters
+        ----------
+        full, reduced : estimators or callables
+            As for ``pool``. For ``Linear``, ``Logistic``, ``Poisson``, ``Cox`` and ``FineGray``,
+            the reduced terms may be any combinations of the full ones, as a line is of a spline.
+            For others, they must be among the full ones by name.
+        method : {"D1", "D2", "D3"}, default="D1"
+            The Wald test of the pooled estimates; the combination of each table's own test; or
+            the likelihood ratio test of Meng and Rubin (1992).
+        use : {"wald", "likelihood"}, optional
+            The statistics that D2 combines; by default, Wald's.
+        df_complete : float, optional
+            For D1, the complete-data degrees of freedom, in place of the full model's own.
+        n_jobs : int, optional
+            How many workers joblib uses.
+
+        Returns
+        -------
+        HypothesisTest
+            An F test.
+
+        References
+        ----------
+        Meng XL, Rubin DB (1992). Performing likelihood ratio tests with multiply-imputed data sets.
+        Biometrika 79, 103-111.
+        """
+        return compare_models(full, reduced, self._tables, method, use, df_complete, Runner(n_jobs))
+
+    def describe(self, by: Any = None) -> pd.DataFrame:
+        """Tabulate each column of ``X`` and ``y``, as observed and as completed.
+
+        Parameters
+        ----------
+        by : column name or list of them, optional
+            Each group gets its own columns. Where ``by`` was imputed, the observed figures are of
+            the rows known to be in the group, and ``n`` is the mean over the tables.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each number, and for each level of a category, such as ``sex[f]``. The
+            columns are ``n`` (rows), ``missing`` (before imputation), the mean or share as
+            ``observed`` and as ``pooled``, ``observed_sd``, ``pooled_sd`` (the root of the tables'
+            mean variance) and the pooled figure's ``std_error``, for independent rows. Dates and
+            free text have counts only.
+        """
+        return describe_tables(self._tables, by)
 
     def to_long(self) -> pd.DataFrame:
         """Stack the original and the completed tables: the form in which to store imputations.

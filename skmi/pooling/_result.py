@@ -374,7 +374,8 @@ class PooledResult(Stored):
             variance += extra
             df = _rules.barnard_rubin_df(extra / variance, m, np.inf)
             fmi = _rules.missing_information(extra / variance, df)
-        limits = z.mean() + special.ndtri((1 + level) / 2) * np.sqrt(variance) * np.r_[0, -1, 1]
+        quantile = round(special.ndtri((1 + level) / 2), 4)  # 1.96, as Harel and mice have it.
+        limits = z.mean() + quantile * np.sqrt(variance) * np.r_[0, -1, 1]
         values = [*np.tanh(limits.clip(0)) ** 2, float(fmi)]
         return pd.Series(values, ["estimate", "ci_low", "ci_high", "fmi"], name="r_squared")
 
