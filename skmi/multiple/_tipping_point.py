@@ -1,7 +1,8 @@
 """How far an assumption must move before a conclusion changes."""
 
-import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,26 +10,28 @@ import pandas as pd
 from sklearn.base import clone
 
 from skmi._limits import MAX_IMPUTATIONS
-from skmi._parameters import as_list, check_level, check_number
+from skmi._parameters import as_list, check_level, check_number, check_option
 from skmi._stored import Stored
-from skmi._typing import Seed
-from skmi._warnings import warn, warnings_once
+from skmi._typing import Floats, Seed
+from skmi._warnings import recording, warn, warnings_once
 from skmi.analysis._base import Analysis
+from skmi.analysis._subgroups import ARM_NAME, Subgroups
 from skmi.exceptions import SkmiWarning
 from skmi.imputers._gamma import GammaImputer
 from skmi.imputers._reference_based import ReferenceBasedImputer
 from skmi.multiple._draws import Draws
-from skmi.multiple._imputation import choose_seed
+from skmi.multiple._imputation import Params, choose_seed
 from skmi.multiple._multiple_imputer import MultipleImputer
 from skmi.multiple._pipelines import final_step, flatten
+from skmi.multiple._refits import route
+from skmi.multiple._resampling import jackknife
 from skmi.pooling._result import PooledResult
 from skmi.pooling._terms import factors, terms_named
+from skmi.tables._columns import read_numbers
 from skmi.tables._completed import Completed
-from skmi.tables._frames import some
-from skmi.tables._labels import label
+from skmi.tables._frames import get_column, some
+from skmi.tables._labels import Groups, factorize, label
 from skmi.tables._trial import with_float_outcome
-
-_ARM_NAME = re.compile(r"(C\()?(arm|treat|trt|therapy|group)", re.IGNORECASE)
 
 
 class TippingPoint(Stored):
@@ -125,21 +128,23 @@ def tipping_point(
     gamma: Any = None,
     term: str | None = None,
     level: float = 0.95,
+    variance: str = "rubin",
     n_imputations: int = 100,
     n_jobs: int | None = None,
     random_state: Seed = None,
+    **params: Any,
 ) -> TippingPoint:
     """Pool an analysis over a grid of delta or gamma, and find where significance is lost.
 
     Every point uses the same random numbers, so the results change smoothly along the grid. A
-    grid of delta shifts one set of draws. Pooling is by Rubin's rules.
+    grid of delta shifts one set of draws, unless further steps follow the imputer.
 
     Parameters
     ----------
     imputer : ReferenceBasedImputer or GammaImputer
-        For ``gamma``, it may also be a ``Pipeline`` with one ``GammaImputer``. It is not changed.
+        Or a ``Pipeline`` with one of them. It is not changed.
     analysis : estimator or callable
-        As for ``MultipleImputer.pool``.
+        As for ``MultipleImputer.pool``. A ``Responder`` applies its rule to the shifted outcome.
     X : DataFrame or array-like
         The incomplete table.
     y : array-like, optional
@@ -155,12 +160,18 @@ def tipping_point(
         the one that ``delta`` shifts.
     level : float, default=0.95
         A term is significant when its interval at this level excludes zero.
+    variance : {"rubin", "jackknife"}, default="rubin"
+        "jackknife" runs ``skmi.jackknife`` at each point of a grid of delta. Nothing is then
+        random, and the analysis must be linear in the outcome, which ``Responder`` is not.
     n_imputations : int, default=100
         The number of completed tables at each point.
     n_jobs : int, optional
         How many workers joblib uses. The result does not depend on it.
     random_state : None, int, RandomState or Generator, optional
         The seed. If this is None, the imputer's own is used.
+    **params : dict
+        ``imputer__name`` goes to the imputer's ``fit``, as in ``MultipleImputer.fit``: for example
+        ``imputer__intercurrent=events``.
 
     Returns
     -------
@@ -181,11 +192,22 @@ def tipping_point(
     check_level(level)
     if (delta is None) == (gamma is None):
         raise ValueError("Give one grid: delta={arm: values}, or gamma=values.")
+    check_option("variance", variance, ("rubin", "jackknife"))
+    params = {f"imputer__{name}": value for name, value in route(imputer, params).items()}
     mi = MultipleImputer(imputer, n_imputations=n_imputations, n_jobs=n_jobs)
     mi.random_state = choose_seed(random_state, imputer)
-    grid, each = _over_gamma(mi, gamma, X, y) if delta is None else _over_delta(mi, delta, X, y)
     with warnings_once():
-        results = [draws.pool(analysis, n_jobs=n_jobs) for draws in each]
+        if variance == "jackknife":
+            _check_jackknife(analysis, delta)
+            grid, points = _delta_grid(delta)
+            shifted = (_with_delta(imputer, Completed.read(X, y), point) for point in points)
+            results = [
+                jackknife(own, analysis, Z, y, n_jobs=n_jobs, **params) for own, Z in shifted
+            ]
+        else:
+            over, values = (_over_gamma, gamma) if delta is None else (_over_delta, delta)
+            grid, each = over(mi, values, X, y, params)
+            results = [draws.pool(analysis, n_jobs=n_jobs) for draws in each]
         if term is None:
             term = _arm_term(results[0].terms, imputer, analysis, list(delta or ()))
         rows = [_row(result, term, level) for result in results]
@@ -202,12 +224,16 @@ def _row(result: PooledResult, term: str, level: float) -> pd.Series:
 
 def _arm_term(terms: list[str], imputer: Any, analysis: Any, shifted: list[Any]) -> str:
     """Find the term that compares arms, as the tipping point of any other would mislead."""
+    if isinstance(final_step(analysis), Subgroups):
+        raise ValueError(
+            f"Each subgroup has its own effect. Name one with term=: {some(terms, 20)}."
+        )
     owners = [final_step(analysis), *(step for _, step in flatten(imputer))]
     arms = [str(owner.arm) for owner in owners if getattr(owner, "arm", None) is not None]
     found = terms_named(arms[0], terms) if arms else []
     if not found:
         slopes = [term for term in terms if term.casefold() not in ("intercept", "const")] or terms
-        found = [term for term in slopes if len(factors(term)) == 1 and _ARM_NAME.match(term)]
+        found = [term for term in slopes if len(factors(term)) == 1 and ARM_NAME.match(term)]
         if not found and len(slopes) > 1:
             warn(
                 f"It is not clear which of {some(slopes)} compares arms, so the tipping point "
@@ -223,32 +249,105 @@ def _arm_term(terms: list[str], imputer: Any, analysis: Any, shifted: list[Any])
     return next((term for term in found if factors(term)[0].endswith(endings)), found[0])
 
 
-def _over_delta(
-    mi: MultipleImputer, delta: Any, X: Any, y: Any
-) -> tuple[pd.Index, Iterator[Draws]]:
-    if not isinstance(mi.imputer, ReferenceBasedImputer):
-        raise TypeError(f"A grid of delta needs a ReferenceBasedImputer; got {mi.imputer!r}.")
+def _check_jackknife(analysis: Any, delta: Any) -> None:
+    if delta is None:
+        raise ValueError(
+            "The jackknife needs expected values, and a GammaImputer always draws. Leave variance "
+            "out, to use Rubin's rules."
+        )
+    if getattr(final_step(analysis), "_needs_draws", False):
+        raise ValueError(
+            "The jackknife imputes conditional means, which would bias a responder analysis. Leave "
+            "variance out, to use Rubin's rules."
+        )
+
+
+def _only_step(imputer: Any, kind: type, grid: str) -> tuple[str, Any]:
+    """Return the step that a grid varies, after the prefix of its parameters."""
+    steps = [(name, step) for name, step in flatten(imputer) if isinstance(step, kind)]
+    if len(steps) != 1:
+        raise TypeError(f"A grid of {grid} needs one {kind.__name__}; got {imputer!r}.")
+    return steps[0]
+
+
+def _delta_grid(delta: Any) -> tuple[pd.Index, list[dict[Any, float]]]:
+    """Return the grid, and each of its points as a delta by arm."""
     if not isinstance(delta, Mapping) or len(delta) not in (1, 2):
         raise ValueError(
             "delta must give the values to try for one or two arms, such as {'drug': [0, 1, 2]}; "
             f"got {delta!r}."
         )
     grid = _grid({f"delta[{label(arm)}]": values for arm, values in delta.items()})
-    source = with_float_outcome(Completed.read(X, y), mi.imputer.outcome)
-    shifts = mi.fit(source.table(0), y).imputer_._delta_shifts(mi.draws_._tables)
-    return grid, (Draws(shifts.shifted(dict(zip(delta, as_list(point))))) for point in grid)
+    return grid, [dict(zip(delta, as_list(point))) for point in grid]
+
+
+def _over_delta(
+    mi: MultipleImputer, delta: Any, X: Any, y: Any, params: Params
+) -> tuple[pd.Index, Iterator[Draws]]:
+    prefix, step = _only_step(mi.imputer, ReferenceBasedImputer, "delta")
+    (grid, points), source = _delta_grid(delta), Completed.read(X, y)
+    if set(as_list(step.outcome)) <= set(source.frame.columns):
+        source = with_float_outcome(source, step.outcome)
+    if flatten(mi.imputer)[-1][0] != prefix:  # Later steps must see the shifted values.
+        shifted = (_with_delta(mi.imputer, source, point) for point in points)
+        refit = (clone(mi).set_params(imputer=own).fit(Z, y, **params) for own, Z in shifted)
+        return grid, (fitted.draws_ for fitted in refit)
+    tables = mi.fit(source.table(0), y, **params).draws_._tables
+
+    def outcomes(own: Any) -> dict[Hashable, Floats]:
+        one = clone(mi).set_params(n_imputations=1, n_jobs=None, **{f"imputer__{prefix}delta": own})
+        with recording():  # The fit above has given any warning that concerns the user.
+            done = one.fit(source.table(0), y, **params).draws_._tables
+        return {name: done.numbers(name, "outcome")[0] for name in as_list(step.outcome)}
+
+    # The imputer adds an arm's delta to each cell a whole number of times: never, once, or more
+    # if it accumulates. One imputation with a delta of 1, less one with none, gives those counts.
+    none, by_arm = outcomes(None), {arm: outcomes({arm: 1.0}) for arm in delta}
+    counts = {a: {n: np.round(own[n] - none[n]) for n in none} for a, own in by_arm.items()}
+    return grid, (Draws(_shifted(tables, counts, point)) for point in points)
+
+
+def _shifted(
+    tables: Completed, counts: Mapping[Any, Mapping[Hashable, Floats]], delta: Mapping[Any, float]
+) -> Completed:
+    patches = dict(tables.patches)
+    for arm, value in delta.items():
+        for name in counts[arm].keys() & patches.keys():
+            patch = patches[name]
+            patches[name] = replace(
+                patch, values=patch.values + value * counts[arm][name][patch.rows]
+            )
+    return replace(tables, patches=patches)
+
+
+def _with_delta(imputer: Any, source: Completed, delta: Mapping[Any, float]) -> tuple[Any, Any]:
+    """Return an imputer and a table under which ``delta`` comes on top of the imputer's own."""
+    prefix, step = _only_step(imputer, ReferenceBasedImputer, "delta")
+    arms = Groups(step.arm, *factorize(get_column(source.frame, step.arm, "arm")))
+    extra = np.zeros(len(arms.values))
+    extra[[arms.find(arm, "delta's arm") for arm in delta]] = list(delta.values())
+    own = 0.0 if step.delta is None else step.delta
+    if isinstance(own, Mapping | pd.Series):
+        extra[[arms.find(arm, "delta's arm") for arm in dict(own)]] += list(dict(own).values())
+    elif isinstance(own, Real):
+        extra += float(own)
+    else:
+        frame = source.frame.copy()
+        frame[own] = (
+            read_numbers(get_column(frame, own, "delta")) + np.append(extra, np.nan)[arms.codes]
+        )
+        return imputer, source.container.wrap(frame)
+    total = dict(zip(arms.values, extra.tolist()))
+    return clone(imputer).set_params(**{f"{prefix}delta": total}), source.table(0)
 
 
 def _over_gamma(
-    mi: MultipleImputer, gamma: Any, X: Any, y: Any
+    mi: MultipleImputer, gamma: Any, X: Any, y: Any, params: Params
 ) -> tuple[pd.Index, Iterator[Draws]]:
-    steps = [(name, step) for name, step in flatten(mi.imputer) if isinstance(step, GammaImputer)]
-    if len(steps) != 1:
-        raise TypeError(f"A grid of gamma needs one GammaImputer; got {mi.imputer!r}.")
-    prefix, step = steps[0]
+    prefix, step = _only_step(mi.imputer, GammaImputer, "gamma")
     name = "gamma_factor" if step._gamma_columns() else "gamma"
     grid, key = _grid({name: gamma}), f"imputer__{prefix}{name}"
-    return grid, (clone(mi).set_params(**{key: value}).fit(X, y).draws_ for value in grid)
+    return grid, (clone(mi).set_params(**{key: value}).fit(X, y, **params).draws_ for value in grid)
 
 
 def _grid(axes: dict[str, Any]) -> pd.Index:

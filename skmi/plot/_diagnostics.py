@@ -17,6 +17,8 @@ from skmi.tables._kinds import infer_kind
 
 _MOST_PANELS = 12
 _MOST_CURVES = 20
+# Fewer fills than this say too little for a density, so each is drawn.
+_FEWEST_FOR_DENSITY = 15
 
 
 def traces(imputer: Any, columns: Any = None, *, statistic: str = "mean", ax: Any = None) -> Any:
@@ -68,11 +70,12 @@ def traces(imputer: Any, columns: Any = None, *, statistic: str = "mean", ax: An
     return panels
 
 
-def distributions(draws: Any, columns: Any = None, *, ax: Any = None) -> Any:
+def distributions(draws: Any, columns: Any = None, *, kind: str = "auto", ax: Any = None) -> Any:
     """Compare each column's observed values with each imputation's fills.
 
     They may rightly differ when values are not missing completely at random; look for fills that
-    are impossible. A discrete column gets bars, with the range over imputations as a line.
+    are impossible. A discrete column gets bars, with the range over imputations as a line. If no
+    observed value is negative, a density goes below zero only where fills do.
 
     Parameters
     ----------
@@ -80,6 +83,9 @@ def distributions(draws: Any, columns: Any = None, *, ax: Any = None) -> Any:
         The first 20 imputations are drawn.
     columns : column name or list of them, optional
         By default the filled columns; of more than 12, those with most fills.
+    kind : {"auto", "density", "strip"}, default="auto"
+        How a continuous column is drawn. A strip plot has a point for each value, and is chosen
+        where there are fewer than 15 fills in a table.
     ax : matplotlib Axes, or an array of them, optional
         One for each column.
 
@@ -96,6 +102,7 @@ def distributions(draws: Any, columns: Any = None, *, ax: Any = None) -> Any:
     >>> mi = MultipleImputer(imputer, n_imputations=5, random_state=0)
     >>> axes = plot.distributions(mi.fit(X[["age", "creatinine"]], y))
     """
+    check_option("kind", kind, ("auto", "density", "strip"))
     tables = completed(draws)
     filled = list(tables.patches)
     if len(filled) > _MOST_PANELS:
@@ -110,11 +117,10 @@ def distributions(draws: Any, columns: Any = None, *, ax: Any = None) -> Any:
             raise ValueError(
                 f"Every cell of {name!r} was replaced, so none is observed. Leave it out."
             )
-        draw = (
-            _densities
-            if infer_kind(patch.column, np.r_[observed, fills[0]]) == "continuous"
-            else _shares
-        )
+        few = len(patch.rows) < _FEWEST_FOR_DENSITY
+        draw = _strips if kind == "strip" or (kind == "auto" and few) else _densities
+        if infer_kind(patch.column, np.r_[observed, fills[0]]) != "continuous":
+            draw = _shares
         draw(panel, patch.column, observed, fills)
     keys = [
         Line2D([], [], color=c, lw=2, label=n)
@@ -137,16 +143,44 @@ def _densities(ax: Any, column: Column, observed: Floats, fills: Floats) -> None
     from scipy.stats import gaussian_kde
 
     low, high = np.quantile(np.r_[observed, fills.ravel()], [0.001, 0.999])
-    grid = np.linspace(low - (high - low) / 10, high + (high - low) / 10, 200)
-    x = column.decode(grid) if column.form == "date" else grid
+    low, high = low - (high - low) / 10, high + (high - low) / 10
+    positive = column.form != "date" and observed.min() >= 0
     thin, thick = {"color": IMPUTED, "lw": 0.8, "alpha": 0.5}, {"color": OBSERVED, "lw": 2}
     for values, style in [*((row, thin) for row in fills), (observed, thick)]:
+        bounded = positive and values.min() >= 0
+        grid = np.linspace(max(low, 0) if bounded else low, high, 200)
         if np.ptp(values):
-            ax.plot(x, gaussian_kde(values)(grid), **style)
+            density = gaussian_kde(values)
+            # What the kernel spreads below zero is reflected back, so the area stays one.
+            ax.plot(
+                _shown(column, grid), density(grid) + (density(-grid) if bounded else 0), **style
+            )
         else:
-            ax.axvline(np.asarray(x)[np.abs(grid - values[0]).argmin()], **style)
-    unit = " (days)" if column.form == "duration" else ""
-    ax.set(xlabel=text(column.name) + unit, ylabel="Density", ylim=(0, None))
+            ax.axvline(_shown(column, values[:1])[0], **style)
+    ax.set(xlabel=_name(column), ylabel="Density", ylim=(0, None))
+    if positive and fills.min() >= 0 and ax.get_xlim()[0] < 0:
+        ax.set_xlim(left=0)
+
+
+def _strips(ax: Any, column: Column, observed: Floats, fills: Floats) -> None:
+    # The observed values are many, so their strip is wider, and stands apart.
+    width = 0.3 + len(fills) / 12
+    jitter = np.random.default_rng(0).uniform(-width, width, len(observed))
+    faint = float(np.clip(150 / len(observed), 0.1, 0.6))
+    ax.scatter(jitter - width - 0.3, _shown(column, observed), 7, OBSERVED, alpha=faint, lw=0)
+    number = np.arange(1, len(fills) + 1)
+    ax.scatter(number.repeat(fills.shape[1]), _shown(column, fills.ravel()), 9, IMPUTED, lw=0)
+    ticks = number if len(fills) <= 6 else number[4::5]
+    ax.set_xticks([-width - 0.3, *ticks], ["Obs.", *map(str, ticks)])
+    ax.set(xlabel="Imputation", ylabel=_name(column))
+
+
+def _shown(column: Column, values: Floats) -> Any:
+    return np.asarray(column.decode(values)) if column.form == "date" else values
+
+
+def _name(column: Column) -> str:
+    return text(column.name) + (" (days)" if column.form == "duration" else "")
 
 
 def _shares(ax: Any, column: Column, observed: Floats, fills: Floats) -> None:

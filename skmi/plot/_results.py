@@ -1,24 +1,31 @@
-"""Pooled estimates and survival curves."""
+"""Estimates with their intervals."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import ticker
 
-from skmi._parameters import as_list
+from skmi._parameters import as_list, check_count, check_number
+from skmi.multiple._multiple_imputer import MultipleImputer
+from skmi.multiple._report import rounded
+from skmi.plot._sources import completed, context_of, result_of
 from skmi.plot._style import (
     COLOURS,
     GREY,
-    LINES,
     MARKERS,
     by_name,
     get_axes,
     legend_above,
     nth,
+    ratio_axis,
     text,
 )
+from skmi.tables._columns import describe
+from skmi.tables._completed import Completed
 from skmi.tables._frames import some
+
+_SHOWN = ["estimate", "ci_low", "ci_high"]
 
 
 def forest(
@@ -27,20 +34,38 @@ def forest(
     *,
     level: float = 0.95,
     exponentiate: bool = False,
+    estimates: bool = False,
+    decimals: int = 2,
+    per: Any = None,
+    X: Any = None,
+    labels: Any = None,
     ax: Any = None,
 ) -> Any:
     """Draw estimates with their intervals.
 
     Parameters
     ----------
-    results : PooledResult or fitted analysis, or a dict of them by name
+    results : PooledResult, fitted analysis or fitted MultipleImputer, or a dict of them by name
         Several are drawn side by side, such as imputed and complete-case results.
     terms : str or list of str, optional
-        By default, all.
+        By default, all; of ``Subgroups``, the effect in each subgroup.
     level : float, default=0.95
         The intervals' confidence level.
     exponentiate : bool, default=False
         Draw hazard or odds ratios, on a log axis.
+    estimates : bool, default=False
+        Print each estimate and its interval to the right of the plot.
+    decimals : int, default=2
+        The decimal places of the printed numbers.
+    per : dict or "sd", optional
+        By term, the change in its column whose effect is shown: a number, such as
+        ``{"age": 10}``, or ``"sd"`` for the standard deviation of the observed values. ``"sd"``
+        alone applies to every term that is a numeric column with more than two values.
+    X : DataFrame or array-like, optional
+        The table from which standard deviations are taken. By default, that of the first
+        ``MultipleImputer`` in ``results``. All results share them.
+    labels : dict, optional
+        By term, the text to show in place of its name.
     ax : matplotlib Axes, optional
         Where to draw.
 
@@ -53,93 +78,108 @@ def forest(
     >>> from sksurv.datasets import load_whas500
     >>> from skmi import plot
     >>> from skmi.analysis import Cox
-    >>> cox = Cox(["gender", "chf", "afb"]).fit(*load_whas500())
-    >>> plot.forest(cox, exponentiate=True).get_xscale()
+    >>> cox = Cox(["age", "gender", "chf"]).fit(*load_whas500())
+    >>> plot.forest(cox, exponentiate=True, estimates=True, per={"age": 10}).get_xscale()
     'log'
     """
-    tables = {
-        name: result.summary(level, exponentiate) for name, result in by_name(results).items()
-    }
+    check_count("decimals", decimals, 0, 15)
+    named, labels = by_name(results), dict(labels or {})
+    tables = {name: _summary(source, level, exponentiate) for name, source in named.items()}
     known = list(dict.fromkeys(term for table in tables.values() for term in table.index))
-    terms = as_list(terms) or known
-    if unknown := [term for term in terms if term not in known]:
+    usual = (_usual_terms(named[name], table, exponentiate) for name, table in tables.items())
+    terms = as_list(terms) or list(dict.fromkeys(term for own in usual for term in own))
+    asked = [*terms, *labels, *(per if isinstance(per, Mapping) else ())]
+    if unknown := [term for term in asked if term not in known]:
         raise ValueError(f"There is no term {some(unknown)}. Choose from {some(known, 20)}.")
-    ax = get_axes(ax, (6.0, 1.3 + len(terms) * (0.2 + 0.15 * len(tables))))
+    units, notes = _units(per, terms, X, named)
+    height = 1.3 + len(terms) * (0.2 + (0.19 if estimates else 0.15) * len(tables))
+    ax = get_axes(ax, (7.5 if estimates else 6.0, height))
     ax.axvline(int(exponentiate), color=GREY, lw=0.8, ls="--")
     for i, (name, table) in enumerate(tables.items()):
-        rows = table.reindex(terms)
-        y = np.arange(len(terms)) + (i - (len(tables) - 1) / 2) * 0.6 / len(tables)
+        rows = table.reindex(terms)[_SHOWN]
+        rows = rows.pow(units, axis=0) if exponentiate else rows.mul(units, axis=0)
+        rows[_SHOWN[1:]] = np.sort(rows[_SHOWN[1:]], axis=1)  # A negative unit swaps them.
+        y = np.arange(len(terms)) + (i - (len(tables) - 1) / 2) * 0.66 / len(tables)
         ax.hlines(y, rows["ci_low"], rows["ci_high"], color=nth(COLOURS, i))
         ax.plot(rows["estimate"], y, nth(MARKERS, i), color=nth(COLOURS, i), ms=5, label=text(name))
-    ax.set_yticks(range(len(terms)), map(text, terms))
-    ax.set(
-        ylim=(len(terms) - 0.5, -0.5),
-        xlabel=f"{'Ratio' if exponentiate else 'Estimate'} ({100 * level:g}% interval)",
-    )
+        if estimates:
+            _print_beside(ax, rows, y, decimals, nth(COLOURS, i) if len(tables) > 1 else None)
+    ax.set_yticks(range(len(terms)), [text(labels.get(t, t)) + notes.get(t, "") for t in terms])
+    what = "Ratio" if exponentiate else "Estimate"
+    ax.set(ylim=(len(terms) - 0.5, -0.5), xlabel=f"{what} ({100 * level:g}% interval)")
+    if estimates:
+        heading = f"{what} ({100 * level:g}% CI)"
+        ax.annotate(heading, (1, 1), (10, 4), "axes fraction", "offset points", weight="bold")
     if exponentiate:
-        _ratio_axis(ax)
+        ratio_axis(ax)
     if None not in tables:
         legend_above(ax)
     return ax
 
 
-def _ratio_axis(ax: Any) -> None:
-    """A log axis with plain numbers, however narrow its range."""
-    ax.set_xscale("log")
-    low, high = ax.get_xlim()
-    subs = (1, 2, 5) if high / low < 1000 else (1,)
-    even = ticker.MaxNLocator(8, steps=[1, 2, 5, 10])  # These steps put a tick at 1.
-    ax.xaxis.set_major_locator(even if high / low < 6 else ticker.LogLocator(subs=subs))
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_locator(ticker.NullLocator())
+def _summary(source: Any, level: float, exponentiate: bool) -> pd.DataFrame:
+    return (source if hasattr(source, "summary") else result_of(source)).summary(
+        level, exponentiate
+    )
 
 
-def kaplan_meier(results: Any, *, level: float = 0.95, bands: bool = True, ax: Any = None) -> Any:
-    """Draw Kaplan-Meier curves, with pointwise intervals.
-
-    The curves are known at the analysis's ``times`` only, so give it a fine grid, and end that
-    within every group's follow-up: beyond it, a curve stays level.
-
-    Parameters
-    ----------
-    results : PooledResult of a KaplanMeier, a fitted KaplanMeier, or a dict of them by name
-        Groups differ in colour, and results in line style.
-    level : float, default=0.95
-        The intervals' confidence level.
-    bands : bool, default=True
-        Shade the intervals of the first result.
-    ax : matplotlib Axes, optional
-        Where to draw.
-
-    Returns
-    -------
-    matplotlib Axes
-
-    Examples
-    --------
-    >>> from sksurv.datasets import load_whas500
-    >>> from skmi import plot
-    >>> from skmi.analysis import KaplanMeier
-    >>> ax = plot.kaplan_meier(KaplanMeier(range(0, 2000, 50), by="chf").fit(*load_whas500()))
-    """
-    ax, named = get_axes(ax), by_name(results)
-    colours: dict[str, str] = {}
-    for i, (name, result) in enumerate(named.items()):
-        curves = result.curves(level).sort_values("time", kind="stable")
-        # A term reads "S(2 | arm=1)", or "S(2)" for a single curve.
-        groups = [term.partition(" | ")[2][:-1] for term in curves.index]
-        for group, curve in curves.groupby(groups, sort=False):
-            colour = colours.setdefault(group, nth(COLOURS, len(colours)))
-            key = ", ".join(text(part) for part in (group, name) if part not in ("", None))
-            _curve(ax, curve, bands and i == 0, color=colour, ls=nth(LINES, i), label=key)
-    ax.set(xlabel="Time", ylabel="Survival probability", ylim=(0, 1.02), xlim=(0, None))
-    if len(colours) > 1 or None not in named:
-        legend_above(ax, ncols=len(named) if len(named) > 1 else min(len(colours), 3))
-    return ax
+def _usual_terms(source: Any, table: pd.DataFrame, exponentiate: bool) -> list[str]:
+    if isinstance(source, MultipleImputer):
+        source = source.estimators_[0]
+    context = context_of(source)
+    if effects := [row["effect"] for row in context.get("rows", ()) if row["subgroup"]]:
+        return [term for term in effects if term in table.index]
+    proportions = context.get("proportions", ()) if exponentiate else ()
+    return [term for term in table.index if term not in proportions]
 
 
-def _curve(ax: Any, curve: pd.DataFrame, band: bool, **style: Any) -> None:
-    ax.step(curve["time"], curve["estimate"], where="post", **style)
-    if band:
-        shade = {"color": style["color"], "alpha": 0.18, "lw": 0}
-        ax.fill_between(curve["time"], curve["ci_low"], curve["ci_high"], step="post", **shade)
+def _units(
+    per: Any, terms: list[str], X: Any, named: dict[Any, Any]
+) -> tuple[list[float], dict[str, str]]:
+    """Return what each term's coefficient is multiplied by, and the words that say so."""
+    if isinstance(per, str) and per == "sd":
+        per = dict.fromkeys(_standard_deviations(X, named, fewest=3), "sd")
+    if per is not None and not isinstance(per, Mapping):
+        raise ValueError(
+            f"per must be a dict by term, such as {{'age': 10}}, or 'sd'; got {per!r}."
+        )
+    units, notes = dict(per or {}), {}
+    by_sd = [term for term, unit in units.items() if isinstance(unit, str) and unit == "sd"]
+    spreads = _standard_deviations(X, named, fewest=2) if by_sd else {}
+    for term, unit in units.items():
+        if term not in by_sd:
+            check_number(f"per[{term!r}], unless it is 'sd',", unit)
+            if not unit:
+                raise ValueError(f"per[{term!r}] is zero. Give the change whose effect is wanted.")
+            notes[term] = f", per {abs(unit):g}{' lower' if unit < 0 else ''}"
+        elif term in spreads:
+            units[term], notes[term] = spreads[term], f", per SD ({spreads[term]:.3g})"
+        else:
+            raise ValueError(
+                f"The term {term!r} is not a numeric column that varies, so it has no standard "
+                "deviation here. Give its unit as a number."
+            )
+    return [units.get(term, 1.0) for term in terms], notes
+
+
+def _standard_deviations(X: Any, named: dict[Any, Any], fewest: int) -> dict[str, float]:
+    """Return, by term, those of the numeric columns that have at least ``fewest`` values."""
+    fitted = [source for source in named.values() if isinstance(source, MultipleImputer)]
+    if X is None and not fitted:
+        raise ValueError("A standard deviation needs the data. Pass the table as X=.")
+    tables = completed(fitted[0]) if X is None else Completed.read(X)
+    spreads = {}
+    for name, series in tables.frame.items():
+        if (column := describe(series)).form == "number" and series.nunique() >= fewest:
+            spreads[tables.container.term(name)] = float(np.nanstd(column.encode(series), ddof=1))
+    return spreads
+
+
+def _print_beside(ax: Any, rows: pd.DataFrame, y: Any, decimals: int, colour: Any) -> None:
+    place = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points", "va": "center"}
+    for at, row in zip(y, rows.to_numpy()):
+        if not np.isnan(row[0]):
+            line = "{} ({} to {})".format(*(rounded(value, decimals) for value in row))
+            ax.annotate(
+                line.replace("-", "\N{MINUS SIGN}"), (1, at), (10, 0), color=colour, **place
+            )

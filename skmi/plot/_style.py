@@ -5,6 +5,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib import ticker
 
 from skmi.tables._labels import label
 
@@ -61,3 +62,32 @@ def legend_above(ax: Any, handles: Sequence[Any] | None = None, **options: Any) 
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
     place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": min(len(handles), 3)}
     ax.legend(handles=handles, frameon=False, **(place | options))
+
+
+def ratio_axis(ax: Any, which: str = "x") -> None:
+    """A log axis with plain numbers, however narrow its range."""
+    ax.set(**{f"{which}scale": "log"})
+    axis = getattr(ax, f"{which}axis")
+    low, high = axis.get_view_interval()
+    subs = (1, 1.5, 2, 3, 5, 7) if high / low < 15 else (1, 2, 5) if high / low < 1000 else (1,)
+    even = ticker.MaxNLocator(8, steps=[1, 2, 5, 10])  # These steps put a tick at 1.
+    axis.set_major_locator(even if high / low < 6 else ticker.LogLocator(subs=subs))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def counts_below(ax: Any, title: str, x: Any, rows: Sequence[tuple[str, str, Any]]) -> None:
+    """Write a table beneath the axis. Each row has a name, a colour, and a count at each ``x``."""
+    size = plt.rcParams["font.size"]
+    style = {"textcoords": "offset points", "va": "top", "size": 0.9 * size}
+    style["annotation_clip"] = False
+    # The names end where the widest count could begin.
+    margin = -size * (0.8 + 0.3 * max(len(f"{counts[0]:,}") for *_, counts in rows))
+    ax.annotate(title, (0, 0), (margin, -3.9 * size), "axes fraction", weight="bold", **style)
+    for i, (name, colour, counts) in enumerate(rows):
+        down, own = -size * (5.3 + 1.3 * i), style | {"color": colour}
+        ax.annotate(name, (0, 0), (margin, down), "axes fraction", ha="right", **own)
+        for at, count in zip(x, counts):
+            ax.annotate(
+                f"{count:,}", (at, 0), (0, down), ("data", "axes fraction"), ha="center", **own
+            )
