@@ -211,7 +211,7 @@ def test_predicting_leaves_an_outcome_in_x_unimputed():
 
 @pytest.mark.parametrize("estimator", SURVIVAL_MODELS[:4], ids=lambda e: str(e)[:25])
 def test_curves_at_chosen_times_are_those_of_the_whole_grid(estimator, monkeypatch):
-    monkeypatch.setattr("skmi.multiple._prediction._BLOCK_CELLS", 5000)
+    monkeypatch.setattr("skmi.multiple._curves._BLOCK_CELLS", 5000)
     mi = model(estimator).fit(X, Y)
     times = [1.0, mi.unique_times_[7], 0.5]
     for method in (mi.predict_survival_function, mi.predict_cumulative_hazard_function):

@@ -1,10 +1,13 @@
-"""Look inside a ``Pipeline``, however deeply it is nested."""
+"""Look inside a ``Pipeline``, a search or another wrapper, however deeply they are nested."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from sklearn import get_config
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
+
+from skmi.analysis._wrapper import Wrapper
 
 Steps = list[tuple[str, Any]]
 
@@ -30,6 +33,40 @@ def through_pipeline(estimator: Any, X: Any) -> tuple[Any, Any]:
     if not isinstance(estimator, Pipeline):
         return estimator, X
     return through_pipeline(estimator[-1], estimator[:-1].transform(X) if len(estimator) > 1 else X)
+
+
+def wrapped(model: Any) -> Any:
+    """Return the model to which this one leaves its predictions, or None."""
+    if isinstance(model, Pipeline):
+        return model[-1]
+    if isinstance(model, Wrapper):
+        return model._inner
+    is_search = hasattr(model, "cv") and hasattr(model, "refit") and hasattr(model, "estimator")
+    if is_search or type(model).__module__ in ("sksurv.metrics", "sklearn.frozen._frozen"):
+        own = vars(model)
+        return own.get("best_estimator_", own.get("estimator_", model.estimator))
+    return None
+
+
+def through_wrappers(model: Any, X: Any) -> tuple[Any, Any]:
+    """Return the model inside all pipelines, searches and wrappers, and ``X`` as it sees it."""
+    model, X = through_pipeline(model, X)
+    return (model, X) if (inner := wrapped(model)) is None else through_wrappers(inner, X)
+
+
+def layers(model: Any) -> Iterator[Any]:
+    """Yield a model and each one inside it, going on through a ``MultipleImputer``'s first."""
+    while model is not None:
+        yield model
+        if hasattr(type(model), "_complete_new") and hasattr(model, "estimator"):
+            model = next(iter(getattr(model, "estimators_", ())), model.estimator)
+        else:
+            model = wrapped(model)
+
+
+def last_model(model: Any) -> Any:
+    *_, last = layers(model)
+    return last
 
 
 def final_weights(estimator: Any, params: dict[str, Any]) -> Any:

@@ -5,27 +5,36 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import ClassifierMixin, RegressorMixin, is_classifier
 from sklearn.metrics import accuracy_score, r2_score
-from sklearn.utils import _safe_indexing
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from skmi._parameters import as_list, check_level
 from skmi._typing import Floats
 from skmi._warnings import warnings_once
-from skmi.analysis._cox import Cox
-from skmi.analysis._curves import concordance, on_grid, read_grid, step_functions
-from skmi.multiple._pipelines import final_step, through_pipeline
+from skmi.analysis._curves import concordance, read_grid, step_functions
+from skmi.analysis._hazard_regression import HazardRegression
+from skmi.analysis._regression import Logistic, Regression
+from skmi.analysis._stacked import Stacked
+from skmi.analysis._wrapper import Wrapper
+from skmi.multiple._batched import Batch
+from skmi.multiple._curves import curves_on_grid
+from skmi.multiple._pipelines import final_step, last_model, layers, through_wrappers
+from skmi.multiple._risks import link_of, outcome_columns, pool_risks, spare_columns, with_empty
 from skmi.tables._completed import Completed
-from skmi.tables._frames import read_frame
+from skmi.tables._frames import Header, read_frame
 from skmi.tables._survival import read_survival
 
-_BLOCK_CELLS = 2**21
+_CURVES = ("predict_survival_function", "predict_cumulative_hazard_function")
 
 
 def _estimator_has(method: str) -> Callable[[Any], bool]:
     def check(self: Any) -> bool:
         estimator = self.estimators_[0] if getattr(self, "estimators_", None) else self.estimator
+        if estimator is not None and method in _CURVES:  # A search does not pass these on.
+            return hasattr(last_model(estimator), method)
         return hasattr(final_step(estimator), method)
 
     return check
@@ -35,6 +44,8 @@ class PredictionMixin:
     """Model k predicts from imputation k of the new rows, which never sees their outcome."""
 
     estimators_: list[Any]
+    _header: Header
+    _imputation: Any
 
     def _complete_new(self, X: Any, predicting: bool) -> Completed:
         raise NotImplementedError
@@ -46,7 +57,7 @@ class PredictionMixin:
     @property
     def unique_times_(self) -> Floats:
         """The common grid of the predicted curves."""
-        grids = [_unwrapped(final_step(model)).unique_times_ for model in self.estimators_]
+        grids = [last_model(model).unique_times_ for model in self.estimators_]
         return np.unique(np.concatenate(grids))
 
     @property
@@ -166,6 +177,48 @@ class PredictionMixin:
             "predict_cumulative_hazard_function", 0.0, X, times, return_array, return_std
         )
 
+    def predict_risk(self, X: Any, horizon: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Predict each row's risk, with an interval that allows for the missing values.
+
+        The risk is the mean of the m models' risks. The interval comes from Rubin's rules, on the
+        logit scale for ``Logistic`` and on that of ``log(-log(1 - risk))`` for ``Cox`` and
+        ``FineGray``. It holds the uncertainty of the coefficients, of the baseline hazard, of the
+        fills in training, and of the row's own gaps. So for an incomplete row it is a range for
+        the risk that the model would give if those values were known.
+
+        Other estimators have no such interval, and are refused.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_samples, n_features)
+            New rows, complete or not.
+        horizon : number, optional
+            The time by which the event happens; for a survival model only.
+        level : float, default=0.95
+            The intervals' confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``risk``, ``ci_low`` and ``ci_high`` of each row.
+        """
+        check_is_fitted(self)
+        check_level(level)
+        if not self.estimators_:
+            raise ValueError("predict_risk needs an estimator. Set one, such as Cox(), and refit.")
+        *outer, model = layers(self.estimators_[0])
+        unfit = [layer for layer in outer if isinstance(layer, Stacked)]
+        if unfit or not hasattr(model, "_risk_on_link"):
+            raise TypeError(
+                f"{type([*unfit, model][0]).__name__} gives no risk with an interval, so "
+                "predict_risk cannot pool it. Use Cox, FineGray or Logistic; for risks alone, use "
+                "predict_proba or predict_survival_function."
+            )
+        with warnings_once():
+            etas, variances = map(np.array, zip(*self._risks_on_link(self._new_rows(X), horizon)))
+        df = model.df_complete_ if isinstance(model, Logistic) else np.inf
+        return pool_risks(model._risk_link, etas, variances, df, level, read_frame(X)[0].index)
+
     @available_if(_estimator_has("score"))
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Score the averaged prediction against the observed outcome.
@@ -188,25 +241,73 @@ class PredictionMixin:
         """
         check_is_fitted(self)
         model = final_step(self.estimators_[0])
+        while isinstance(model, Wrapper):
+            model = final_step(model._inner)
+        if isinstance(model, Regression):
+            return model._score(self.predict(X), X, y, sample_weight)
         own = inspect.unwrap(type(model).score)
         if own is ClassifierMixin.score or own is RegressorMixin.score:
             metric = accuracy_score if own is ClassifierMixin.score else r2_score
             return float(metric(y, self.predict(X), sample_weight=sample_weight))
-        if isinstance(model, Cox) or own.__module__ == "sksurv.base":
+        if isinstance(model, HazardRegression) or own.__module__ == "sksurv.base":
+            outcome = read_survival(read_frame(X)[0], y, model)
+            outcome = model._as_ranked(outcome) if isinstance(model, HazardRegression) else outcome
             risk = self.predict(X) * (1 if self._predict_risk_score else -1)
-            return concordance(read_survival(read_frame(X)[0], y, model), risk, sample_weight)
+            return concordance(outcome, risk, sample_weight)
+        # These scores read an outcome in X from the completed rows, so it is put back in them.
+        frame, inner = read_frame(X)[0], last_model(model)
+        observed = {name: frame[name].array for name in outcome_columns(inner) if name in frame}
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
-        return float(np.mean([m.score(table, y, **weights) for m, table in self._pairs(X)]))
+        scores = [
+            fitted.score(
+                read_frame(table)[0].assign(**observed) if observed else table, y, **weights
+            )
+            for fitted, table in self._pairs(self._new_rows(X))
+        ]
+        return float(np.mean(scores))
 
-    def _pairs(self, X: Any) -> Iterator[tuple[Any, Any]]:
-        """Yield each model with its completion of the new rows, less any rows that were added."""
-        tables, n = self._complete_new(X, predicting=True), len(read_frame(X)[0])
-        for k, model in enumerate(self.estimators_):
-            table = tables.table(k)
-            yield model, table if len(table) == n else table[:n]
+    def _new_rows(self, X: Any) -> Completed:
+        """Complete new rows without their outcome, less any rows that the imputer added."""
+        check_is_fitted(self)
+        frame, container = read_frame(X)
+        names, model = self._header.names, self.estimators_[0]
+        # An imputer that was not told of an outcome in X would take it for a covariate.
+        own = (getattr(step, "_optional_columns", list)() for _, step in self._imputation.steps)
+        told = [name for columns in own for name in columns]
+        unseen = [n for n in outcome_columns(last_model(model)) if n in names and n not in told]
+        if self._header.by_position or container.kind == "array":
+            if unseen:
+                frame = self._header.read(X, "MultipleImputer", [*told, *unseen])[0]
+        elif not set(names) <= {*frame, *told}:
+            unseen += [n for n in spare_columns(model) if n not in (*frame, *told) and n in names]
+        tables = self._complete_new(with_empty(frame, unseen, names) if unseen else X, True)
+        return tables if len(tables.frame) == len(frame) else tables.take(np.arange(len(frame)))
+
+    def _pairs(self, tables: Completed) -> Iterator[tuple[Any, Any]]:
+        return ((model, tables.table(k)) for k, model in enumerate(self.estimators_))
 
     def _each(self, method: str, X: Any) -> Iterator[Any]:
-        return (np.asarray(getattr(model, method)(table)) for model, table in self._pairs(X))
+        tables = self._new_rows(X)
+        if batch := Batch.of(self.estimators_, tables):
+            yield from batch.each(method)
+        else:
+            yield from (np.asarray(getattr(m, method)(table)) for m, table in self._pairs(tables))
+
+    def _risks_on_link(self, tables: Completed, horizon: Any) -> Iterator[tuple[Floats, Floats]]:
+        model = last_model(self.estimators_[0])
+        suits = len(as_list(horizon)) == (0 if isinstance(model, Logistic) else 1)
+        # With a horizon that does not suit it, the model itself says what is wrong.
+        if suits and (batch := Batch.of(self.estimators_, tables)):
+            return batch.risks_on_link(horizon)
+        pairs = (through_wrappers(*pair) for pair in self._pairs(tables))
+        return (fitted._risk_on_link(rows, horizon) for fitted, rows in pairs)
+
+    def _each_link(self, X: Any, horizon: Any) -> Iterator[Floats]:
+        """Yield each model's risks on the scale of ``link_of``, whether or not it has intervals."""
+        tables = self._new_rows(X)
+        if hasattr(last_model(self.estimators_[0]), "_risk_on_link"):
+            return (eta for eta, _ in self._risks_on_link(tables, horizon))
+        return (link_of(model, table, horizon) for model, table in self._pairs(tables))
 
     def _curves(
         self, method: str, before: float, X: Any, times: Any, as_array: bool, with_std: bool
@@ -214,41 +315,13 @@ class PredictionMixin:
         check_is_fitted(self)
         copies = 3 if with_std else 2
         grid = read_grid(times, self.unique_times_, len(read_frame(X)[0]), copies)
-        pairs = (through_pipeline(*pair) for pair in self._pairs(X))
-        average = _average((_curves(*pair, method, grid, before) for pair in pairs), with_std)
+        pairs = (through_wrappers(*pair) for pair in self._pairs(self._new_rows(X)))
+        average = _average((curves_on_grid(*p, method, grid, before) for p in pairs), with_std)
         if as_array:
             return average
         if with_std:
             return tuple(step_functions(grid, values) for values in average)
         return step_functions(grid, average)
-
-
-def _unwrapped(model: Any) -> Any:
-    """Look inside one of scikit-survival's scorers."""
-    if hasattr(model, "unique_times_"):
-        return model
-    return _unwrapped(final_step(model.estimator_))
-
-
-def _curves(model: Any, X: Any, method: str, grid: Floats, before: float) -> Floats:
-    """Return ``(rows, grid)`` values of one model's curves."""
-    predict = getattr(model, method)
-    options = inspect.signature(predict).parameters
-    if isinstance(model, Cox):
-        # One imputation's times may end earlier than the grid, which was checked already.
-        return predict(X, return_array=True, times=np.minimum(grid, model.unique_times_[-1]))
-    # Other models give every training time, so they get a few rows at once.
-    n_rows, size = np.shape(X)[0], max(1, _BLOCK_CELLS // len(_unwrapped(model).unique_times_))
-    out = np.empty((n_rows, len(grid)))
-    for start in range(0, n_rows, size):
-        rows = X if n_rows <= size else _safe_indexing(X, slice(start, start + size))
-        if "return_array" in options:
-            times, values = model.unique_times_, predict(rows, return_array=True)
-        else:
-            functions = predict(rows)
-            times, values = functions[0].x, np.array([f(f.x) for f in functions])
-        out[start : start + size] = on_grid(times, values, grid, before)
-    return out
 
 
 def _average(predictions: Iterable[Any], return_std: bool) -> Any:

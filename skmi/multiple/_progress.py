@@ -13,6 +13,7 @@ class Reporter:
     estimator: Any
     verbose: int
     context: Any = None
+    name: str = "MultipleImputer"
 
     def __call__(self, title: str, results: Iterable[Any], total: int) -> Iterator[Any]:
         if self.context is not None:
@@ -23,7 +24,7 @@ class Reporter:
             if self.verbose > 1 or (self.verbose and 10 * done // total > 10 * (done - 1) // total):
                 seconds = time.perf_counter() - start
                 print(
-                    f"[MultipleImputer] {title}: {done} of {total} tasks, {seconds:.1f} s",
+                    f"[{self.name}] {title}: {done} of {total} tasks, {seconds:.1f} s",
                     flush=True,
                 )
             yield result
