@@ -1,7 +1,7 @@
 """``GammaImputer``."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skmi._parameters import as_list, check_number
+from skmi._random import Noise
 from skmi._stored import stored
 from skmi._typing import Bools, Floats, Ints, Seed
 from skmi.imputers._event_times._imputer import EventTimeImputer
@@ -16,7 +17,7 @@ from skmi.imputers._event_times._sampler import Subjects, WorkingReport
 from skmi.models._cox import PartialLikelihood, fit_cox, standardized_ridge
 from skmi.models._linalg import predict
 from skmi.models._nelson_aalen import first_passage
-from skmi.models._risk_sets import gather
+from skmi.models._risk_sets import RiskSets, gather, running_sum
 from skmi.tables._columns import read_numbers
 from skmi.tables._completed import Completed
 from skmi.tables._frames import get_column
@@ -43,26 +44,64 @@ class GammaMethod:
     extrapolates: ClassVar[bool] = True
 
     def draw(
-        self, weights: Floats, subjects: Any, rows: Ints, exponential: Floats, report: WorkingReport
-    ) -> tuple[Ints, Bools]:
-        coef, top, sample, steps = self._fit(weights, report)
-        log_risk = coef @ subjects.terms[:, rows] - top + subjects.gamma[rows]
-        needed = exponential * np.exp(-log_risk.clip(-600, 600))
+        self, weights: Floats, subjects: Any, rows: Ints, noise: Noise, report: WorkingReport
+    ) -> tuple[Ints, Ints]:
+        donors = self.donors
+        codes = donors.event if donors.cause is None else donors.cause
+        each = [
+            self._draw_cause(codes == code, weights, subjects, rows, noise, report)
+            for code in range(1, int(codes.max()) + 1)
+        ]
+        if len(each) == 1:
+            return each[0][0], each[0][1].astype(np.intp)
+        # The earliest of the causes' own times has the sum of their hazards.
+        donor, event, log_risk, steps = (np.array(part) for part in zip(*each))
+        first = np.where(event, donors.time[donor], np.inf).argmin(axis=0)
+        donor = np.take_along_axis(donor, first[None], axis=0)[0]
+        # Causes may tie there, so the cause is drawn afresh, by its share of that time's hazard.
+        shares = np.array([gather(own, np.maximum(donor, 0)) for own in steps]) * np.exp(log_risk)
+        running = shares.cumsum(axis=0)
+        cause = 1 + (running < noise.uniform(len(rows)) * running[-1]).sum(axis=0)
+        return donor, cause * event.any(axis=0)
+
+    def _draw_cause(
+        self,
+        ends: Bools,
+        weights: Floats,
+        subjects: Any,
+        rows: Ints,
+        noise: Noise,
+        report: WorkingReport,
+    ) -> tuple[Ints, Bools, Floats, Floats]:
+        """Draw as if the events in ``ends`` were the only ones.
+
+        Return donors, events, the rows' log relative risks, and the hazard at each donor's time.
+        """
+        coef, top, sample, steps, sets = self._fit(ends, weights, report)
+        log_risk = (coef @ subjects.terms[:, rows] - top + subjects.gamma[rows]).clip(-600, 600)
+        needed = -np.log(noise.uniform(len(rows))) * np.exp(-log_risk)
         donor, event = np.full(needed.shape, -1), np.zeros(needed.shape, dtype=bool)
         group, after = subjects.group[rows], self.donors.just_after(subjects.time[rows])
         for k, (taken, step) in enumerate(zip(sample, steps)):
             strata, times = self.donors.group[taken], self.donors.time[taken]
             at, event[k] = first_passage(strata, times, step, group, after, needed[k])
             donor[k] = np.where(at < 0, -1, taken[at])
-        return donor, event
+        at_time = np.zeros(weights.shape)
+        if self.donors.cause is not None:
+            backward = running_sum(steps[:, ::-1])[:, ::-1]
+            tied = gather(backward, sets.tie_start) - gather(backward, sets.tie_stop)
+            np.put_along_axis(at_time, sample, tied, axis=1)
+        return donor, event, log_risk, at_time
 
-    def _fit(self, weights: Floats, report: WorkingReport) -> tuple[Floats, Floats, Ints, Floats]:
-        """Return coefficients, top scores, and each sorted sample with its hazard at that score."""
+    def _fit(
+        self, ends: Bools, weights: Floats, report: WorkingReport
+    ) -> tuple[Floats, Floats, Ints, Floats, RiskSets]:
+        """Return coefficients, top scores, and each sorted sample, its hazard and its risk sets."""
         donors, (m, n) = self.donors, weights.shape
         # Rows are repeated rather than weighted, so that Efron's rule sees a row's copies as ties.
         sample = np.tile(np.arange(n), m).repeat(weights.astype(np.intp).ravel()).reshape(m, n)
         strata = donors.group[sample] if donors.group.any() else None
-        sets = donors.follow_up.take(sample).risk_sets(strata)
+        sets = replace(donors.follow_up, event=ends[None]).take(sample).risk_sets(strata)
         sample, likelihood = sets.sort(sample), PartialLikelihood(sets)
         design = gather(donors.terms[None], sample)
         coef: Floats = np.zeros((m, 0))
@@ -73,7 +112,7 @@ class GammaMethod:
             report.note(np.arange(len(donors.terms)), fit.aliased, unsettled)
         score = predict(design, coef)
         top = score.max(axis=1, keepdims=True)
-        return coef, top, sample, likelihood.hazard_steps(np.exp(score - top))
+        return coef, top, sample, likelihood.hazard_steps(np.exp(score - top)), sets
 
 
 class GammaImputer(EventTimeImputer):
@@ -82,7 +121,8 @@ class GammaImputer(EventTimeImputer):
     A Cox model is fitted to a bootstrap sample. From the time of censoring, a subject's hazard is
     the model's times ``exp(gamma)``. Zero is independent censoring given the covariates; vary it
     to see how far a conclusion rests on that. One seed gives the same bootstrap samples and random
-    numbers for every ``gamma``, so results change smoothly with it.
+    numbers for every ``gamma``, so results change smoothly with it. With several causes, each has
+    its own Cox model, and ``gamma`` raises the hazards of all.
 
     With the outcome in ``y``, use this in ``MultipleImputer``: it hands each completed ``y`` to
     its estimator, and the ``gamma``, ``cutoff`` and ``to_impute`` columns are dropped from ``X``.
@@ -113,6 +153,12 @@ class GammaImputer(EventTimeImputer):
         Rows are resampled within these; by default, from the whole table.
     time, event : column names, optional
         Where the outcome is in ``X`` rather than in ``y``. New rows without them pass unchanged.
+    entry : column name, optional
+        A column of ``X``: each row is at risk for ``entry < t <= time``. ``cutoff`` is on the same
+        scale as both.
+    censored : value or list of values, optional
+        The values of the event column that mean censored; by default, the column must be boolean
+        or 0/1. Each other value is a cause, which is drawn with the time and is never imputed away.
     random_state : None, int, RandomState or Generator, optional
         The seed of the draws.
 
@@ -161,6 +207,8 @@ class GammaImputer(EventTimeImputer):
         bootstrap_strata: Any = None,
         time: Any = None,
         event: Any = None,
+        entry: Any = None,
+        censored: Any = None,
         random_state: Seed = None,
     ) -> None:
         self.gamma = gamma
@@ -173,6 +221,8 @@ class GammaImputer(EventTimeImputer):
         self.bootstrap_strata = bootstrap_strata
         self.time = time
         self.event = event
+        self.entry = entry
+        self.censored = censored
         self.random_state = random_state
 
     def _learn_method(self, tables: Completed, outcome: Survival) -> GammaMethod:
@@ -188,7 +238,8 @@ class GammaImputer(EventTimeImputer):
 
     def _encode(self, frame: pd.DataFrame, outcome: Survival, group: Ints) -> GammaSubjects:
         terms = self._design.encode(frame)
-        return GammaSubjects(outcome.time.copy(), outcome.event, group, terms, self._gammas(frame))
+        fixed = outcome.time.copy(), outcome.event, group, terms, self._gammas(frame)
+        return GammaSubjects(*fixed, entry=outcome.entry, cause=outcome.cause)
 
     def _gammas(self, frame: pd.DataFrame) -> Floats:
         check_number("gamma_factor", self.gamma_factor)

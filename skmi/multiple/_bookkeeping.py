@@ -1,7 +1,7 @@
 """Carry an event-time imputer's bookkeeping columns past the steps before it.
 
 Those steps would otherwise fill a missing gamma, choke on an infinite cut-off, and learn from
-flags that give the outcome away and that new rows do not have.
+flags that give the outcome away and that new rows do not have. Its times of entry go the same way.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 from sklearn.preprocessing import FunctionTransformer
 
+from skmi._parameters import as_list
 from skmi.imputers._event_times._imputer import EventTimeImputer
 from skmi.tables._completed import Completed
 from skmi.tables._frames import read_frame
@@ -29,7 +30,7 @@ def hidden_columns(steps: Sequence[tuple[str, Any]], tables: Completed) -> Hidde
             columns = [c for c in tables.frame.columns if c in later and not _mentions(params, c)]
             hidden |= {name: columns} if columns else {}
         if isinstance(step, EventTimeImputer):
-            later += step._bookkeeping_columns(tables.frame)
+            later += [*step._bookkeeping_columns(tables.frame), *as_list(step.entry)]
     return hidden
 
 

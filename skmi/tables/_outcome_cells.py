@@ -10,6 +10,7 @@ from skmi._stored import stored
 from skmi._typing import Floats, Ints
 from skmi.tables._columns import Column, describe, describe_numbers
 from skmi.tables._follow_up import Cutoffs
+from skmi.tables._labels import label
 from skmi.tables._survival import Survival
 
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
@@ -26,15 +27,22 @@ class Choices:
 @stored("observed outcome")
 @dataclass(frozen=True)
 class ObservedOutcome:
-    """The training times, unrounded (durations in nanoseconds), and how an event is spelled."""
+    """The training times, unrounded (durations in nanoseconds), and how events are spelled.
+
+    ``causes`` has each cause's value where ``censored=`` was given, and is otherwise empty.
+    """
 
     times: Any
     event_value: Any
+    causes: tuple[Any, ...] = ()
 
     @classmethod
     def of(cls, outcome: Survival) -> "ObservedOutcome":
         events = outcome.frame[outcome.event_name][outcome.event]
-        return cls(_exact(outcome.frame[outcome.time_name]), next(iter(events), True))
+        codes = outcome.event if outcome.cause is None else outcome.cause
+        first = np.unique(codes[outcome.event], return_index=True)[1]
+        causes = tuple(events.iloc[first].tolist()) if outcome.causes else ()
+        return cls(_exact(outcome.frame[outcome.time_name]), next(iter(events), True), causes)
 
     def time_choices(self, outcome: Survival, rows: Ints, cutoffs: Cutoffs) -> Choices:
         """List the training times, then the rows' own times, then their cut-offs."""
@@ -52,6 +60,19 @@ class ObservedOutcome:
             column = Column(column.name, "number", np.dtype(float))
         limit = np.maximum(_round_down(column, limit, cutoffs.rounding), own)
         return Choices(column, np.concatenate([self.times, own, limit]))
+
+    def coded_event_choices(self, outcome: Survival, rows: Ints) -> Choices:
+        """List the training causes, then the rows' own codes, which stay where censoring does."""
+        series = outcome.frame[outcome.event_name]
+        column, causes = describe(series, categorical=True), pd.Series(self.causes, dtype=object)
+        if column.form == "levels":
+            known = {label(level) for level in column.levels}
+            new = [cause for cause in self.causes if label(cause) not in known]
+            column = replace(column, levels=(*column.levels, *new))
+            if any(cause not in getattr(column.dtype, "categories", new) for cause in new):
+                column = replace(column, dtype=np.dtype(object))
+        encoded = [column.encode(own.rename(series.name)) for own in (causes, series.iloc[rows])]
+        return Choices(column, np.concatenate(encoded))
 
     def event_column(self, outcome: Survival) -> Column:
         """Encode censoring as 0 and an event as 1; some row must be censored."""

@@ -21,7 +21,7 @@ from skmi.tables._follow_up import cutoff_column, read_cutoffs, read_to_impute
 from skmi.tables._frames import require_columns, some
 from skmi.tables._grouping import read_strata
 from skmi.tables._outcome_cells import ObservedOutcome
-from skmi.tables._survival import Survival, read_survival, survival_columns
+from skmi.tables._survival import Survival, check_censored_occurs, read_survival, survival_columns
 
 # Times in whole days meet a cut-off by chance, in far less than this share of the events.
 _TIED_SHARE = 0.01
@@ -34,6 +34,8 @@ class EventTimeImputer(BaseImputer):
     to_impute: Any
     time: Any
     event: Any
+    entry: Any
+    censored: Any
     _term_names: tuple[str, ...]
     _needs_events: ClassVar[bool] = True
 
@@ -89,6 +91,7 @@ class EventTimeImputer(BaseImputer):
     def _learn(self, tables: Completed, draw: bool, **params: Any) -> Job:
         frame = tables.frame
         outcome = read_survival(frame, tables.y, self, self._needs_events)
+        check_censored_occurs(outcome, self.censored)
         self._in_y, self._observed = outcome.in_y, ObservedOutcome.of(outcome)
         self._bookkeeping = self._bookkeeping_columns(frame)
         require_columns(frame, self._bookkeeping, type(self).__name__)
@@ -109,7 +112,13 @@ class EventTimeImputer(BaseImputer):
         cutoffs = read_cutoffs(tables.frame, self.cutoff, outcome, wanted)
         rows = np.flatnonzero(wanted)
         times = self._observed.time_choices(outcome, rows, cutoffs)
-        columns = [times.column, self._observed.event_column(outcome)] if len(rows) else []
+        columns, statuses = [], None
+        if len(rows) and self.censored is None:
+            columns = [times.column, self._observed.event_column(outcome)]
+        elif len(rows):
+            events = self._observed.coded_event_choices(outcome, rows)
+            columns, statuses = [times.column, events.column], events.values
+        self._check_whole_subjects(outcome, wanted)
         sampler = OutcomeSampler(
             method=self._method,
             bootstrap_strata=self._bootstrap_strata,
@@ -120,15 +129,28 @@ class EventTimeImputer(BaseImputer):
             cutoff=cutoffs.time[rows],
             rounding=cutoffs.rounding,
             times=times.values,
+            statuses=statuses,
         )
         return Job(tables, [Patch(column, rows, in_y=outcome.in_y) for column in columns], sampler)
+
+    def _check_whole_subjects(self, outcome: Survival, wanted: Bools) -> None:
+        """A start-stop row that the next one continues is not censored, though it is coded so."""
+        if outcome.entry is None:
+            return
+        continued = (wanted[:-1] & (outcome.entry[1:] == outcome.time[:-1])).sum()
+        if continued >= max(3, (outcome.entry > outcome.entry.min()).sum() / 2):
+            warn(
+                f"{continued} censored rows end where the next row begins in {self.entry!r} "
+                f"(entry), as start-stop rows do, and {type(self).__name__} imputes each as if its "
+                "subject had been lost. Give each subject one row, or flag the last with to_impute."
+            )
 
     def _learn_design(
         self, tables: Completed, named: Any, parameter: str, exclude: Sequence[Hashable]
     ) -> Design:
         """Use the columns named, or else all but ``exclude``, the outcome and the bookkeeping."""
         names = None if named is None else as_list(named)
-        if used := [name for name in names or () if name in survival_columns(self)]:
+        if used := [name for name in names or () if name in self._imputed_columns()]:
             raise ValueError(f"{parameter} includes the outcome, {some(used)}. Leave it out.")
         return Design.learn(tables, names, [*exclude, *self._optional_columns()], parameter)
 
@@ -168,8 +190,11 @@ class EventTimeImputer(BaseImputer):
         """A prediction needs no outcome, and a score needs the observed one."""
         return replace(self._without_bookkeeping(tables), m=m)
 
+    def _imputed_columns(self) -> list[Hashable]:
+        return [*as_list(self.time), *as_list(self.event)]
+
     def _has_outcome(self, frame: pd.DataFrame) -> bool:
-        return all(name in frame and frame[name].notna().any() for name in survival_columns(self))
+        return all(name in frame and frame[name].notna().any() for name in self._imputed_columns())
 
     def _without_bookkeeping(self, tables: Completed) -> Completed:
         if not self._in_y:

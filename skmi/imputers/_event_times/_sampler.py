@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 import pandas as pd
 
-from skmi._random import RowNoise, Streams
+from skmi._random import Noise, RowNoise, Streams
 from skmi._stored import stored
 from skmi._typing import Bools, Floats, Ints
 from skmi.models._risk_sets import FollowUp
@@ -17,19 +17,27 @@ from skmi.tables._survival import past_rounding
 @stored("subjects")
 @dataclass(frozen=True)
 class Subjects:
-    """Outcomes, the group within which each row has its donors, and ``(terms, n)`` covariates."""
+    """Outcomes, the group within which each row has its donors, and ``(terms, n)`` covariates.
+
+    ``entry`` and ``cause`` are as in ``FollowUp``.
+    """
 
     time: Floats
     event: Bools
     group: Ints
     terms: Floats
+    entry: Floats | None = field(default=None, kw_only=True)
+    cause: Ints | None = field(default=None, kw_only=True)
 
     @property
     def follow_up(self) -> FollowUp:
-        return FollowUp(self.time[None], self.event[None])
+        """The times to an event of any cause."""
+        entry = None if self.entry is None else self.entry[None]
+        return FollowUp(self.time[None], self.event[None], entry)
 
     def fingerprints(self) -> pd.Index:
-        content = np.vstack([self.time, self.event, self.group, self.terms]).T
+        entry = [] if self.entry is None else [self.entry]
+        content = np.vstack([self.time, self.event, self.group, self.terms, *entry]).T
         return pd.Index(content_digests(content))
 
     def just_after(self, times: Floats) -> Floats:
@@ -62,9 +70,9 @@ class DonorMethod(Protocol):
         """The training ``Subjects``."""
 
     def draw(
-        self, weights: Floats, subjects: Any, rows: Ints, exponential: Floats, report: WorkingReport
-    ) -> tuple[Ints, Bools]:
-        """Return ``(m, rows)`` donors, with -1 to keep a row's own time, and events."""
+        self, weights: Floats, subjects: Any, rows: Ints, noise: Noise, report: WorkingReport
+    ) -> tuple[Ints, Ints]:
+        """Return ``(m, rows)`` donors, with -1 to keep a row's own time, and causes, 0 for none."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +90,8 @@ class OutcomeSampler:
     rounding: float
     # The encoded training times, the rows' own times and their cut-offs.
     times: Floats
+    # The encoded causes, and the rows' own censoring codes; None where those are 1 and 0.
+    statuses: Floats | None = None
 
     @property
     def size(self) -> int:
@@ -93,8 +103,8 @@ class OutcomeSampler:
             return np.empty((len(streams), 0)), report
         noise = RowNoise.from_rows(self.seed, streams.imputations, self.identity[None])
         weights = streams.bootstrap(self.bootstrap_strata)
-        exponential = -np.log(noise.uniform(count))
-        donor, event = self.method.draw(weights, self.subjects, self.rows, exponential, report)
+        donor, cause = self.method.draw(weights, self.subjects, self.rows, noise, report)
+        event = cause > 0
         time = np.where(donor < 0, self.subjects.time[self.rows], self.method.donors.time[donor])
         cut = time >= self.cutoff * (1 - self.rounding)
         on_cutoff = event & cut & (time <= self.cutoff * (1 + self.rounding))
@@ -103,4 +113,7 @@ class OutcomeSampler:
             cut |= ~event & np.isfinite(self.cutoff)
         observed, own, limit = np.split(self.times, [-2 * count, -count])
         drawn = np.where(cut, limit, np.where(donor < 0, own, observed[donor]))
-        return np.hstack([drawn, event & ~cut]), report
+        status = event & ~cut
+        if self.statuses is not None:
+            status = np.where(status, self.statuses[cause - 1], self.statuses[-count:])
+        return np.hstack([drawn, status]), report

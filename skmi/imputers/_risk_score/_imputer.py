@@ -67,6 +67,12 @@ class RiskScoreKMImputer(EventTimeImputer):
         Rows are resampled within these; by default, within arms. An empty list means no strata.
     time, event : column names, optional
         Where the outcome is in ``X`` rather than in ``y``. New rows without them pass unchanged.
+    entry : column name, optional
+        A column of ``X``: each row is at risk for ``entry < t <= time``. Neighbours are those at risk
+        when the subject was censored. It cannot be combined with ``time_varying``.
+    censored : value or list of values, optional
+        The values of the event column that mean censored; by default, the column must be boolean
+        or 0/1. Each other value is a cause, which is drawn with the time and is never imputed away.
     random_state : None, int, RandomState or Generator, optional
         The seed of the draws.
 
@@ -122,6 +128,8 @@ class RiskScoreKMImputer(EventTimeImputer):
         bootstrap_strata: Any = None,
         time: Any = None,
         event: Any = None,
+        entry: Any = None,
+        censored: Any = None,
         random_state: Seed = None,
     ) -> None:
         self.arm = arm
@@ -138,6 +146,8 @@ class RiskScoreKMImputer(EventTimeImputer):
         self.bootstrap_strata = bootstrap_strata
         self.time = time
         self.event = event
+        self.entry = entry
+        self.censored = censored
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None, time_varying: Any = None) -> Self:
@@ -244,6 +254,11 @@ class RiskScoreKMImputer(EventTimeImputer):
     def _read_panel(
         self, frame: pd.DataFrame, outcome: Survival, panel: pd.DataFrame | None
     ) -> Panel | None:
+        if panel is not None and self.entry is not None:
+            raise ValueError(
+                "RiskScoreKMImputer cannot combine entry with time_varying. Use fixed covariates, "
+                "or measure time from each subject's entry and make the entry a covariate."
+            )
         if panel is not None:
             return read_panel(panel, frame, self.subject, outcome)
         if self.subject in frame.columns:
@@ -256,11 +271,13 @@ class RiskScoreKMImputer(EventTimeImputer):
         terms = self._covariates.fixed.encode(frame)
         fixed = outcome.time.copy(), outcome.event, group, terms
         if panel is None:
-            return Subjects(*fixed)
+            return Subjects(*fixed, entry=outcome.entry, cause=outcome.cause)
         varying = self._covariates.varying
         if absent := [column.name for column in varying.columns if column.name not in panel.frame]:
             raise ValueError(f"time_varying lacks {some(absent)}, which it had in fit. Add them.")
-        return PanelSubjects(*fixed, varying.encode(panel.frame), panel.intervals)
+        return PanelSubjects(
+            *fixed, varying.encode(panel.frame), panel.intervals, cause=outcome.cause
+        )
 
     def _bookkeeping_columns(self, frame: pd.DataFrame) -> list[Hashable]:
         own = [*as_list(self.censoring_type), *as_list(self.subject)]

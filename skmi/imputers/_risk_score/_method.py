@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from skmi._random import Noise
 from skmi._stored import stored
 from skmi._typing import Bools, Floats, Ints
 from skmi.imputers._event_times._sampler import Subjects, WorkingReport
@@ -69,8 +70,9 @@ class RiskScoreMethod:
     extrapolates: ClassVar[bool] = False
 
     def draw(
-        self, weights: Floats, subjects: Any, rows: Ints, exponential: Floats, report: WorkingReport
-    ) -> tuple[Ints, Bools]:
+        self, weights: Floats, subjects: Any, rows: Ints, noise: Noise, report: WorkingReport
+    ) -> tuple[Ints, Ints]:
+        exponential = -np.log(noise.uniform(len(rows)))
         donor, event = np.full(exponential.shape, -1), np.zeros(exponential.shape, dtype=bool)
         for group in np.unique(subjects.group[rows]):
             at = np.flatnonzero(subjects.group[rows] == group)
@@ -78,7 +80,8 @@ class RiskScoreMethod:
             drawn = self._draw_arm(arm, weights[:, arm.members], exponential[:, at], report)
             for k, which, member, happens in drawn:
                 donor[k, at[which]], event[k, at[which]] = arm.members[member], happens
-        return donor, event
+        # Tied events are equally likely donors, so each cause gets its share of a time's events.
+        return donor, event * (1 if self.donors.cause is None else self.donors.cause[donor])
 
     def _arm(self, group: int, subjects: Subjects, rows: Ints) -> DonorPool:
         donors = self.donors
@@ -102,10 +105,16 @@ class RiskScoreMethod:
         points = locate(self.models, coefs, arm.subjects.terms[None, :, arm.rows])
         for k in range(len(weights)):
             taken, reach = arm.sample(weights[k])
+            if self.donors.entry is not None:
+                entry = self.donors.entry[arm.members[taken]]
+                since = self.donors.just_after(arm.subjects.time[arm.rows])
+                # A row has no donor unless one of those who outlast it had entered by its time.
+                reach = reach * (np.minimum.accumulate(np.r_[np.inf, entry])[reach] <= since)
             if len(which := np.flatnonzero(reach)):
                 each = points[k, which], reach[which], exponential[k, which]
+                entries = None if self.donors.entry is None else (entry, since[which])
                 at, happens = draw_from_neighbours(
-                    donors[k, taken], event[taken], *each, self.n_neighbors
+                    donors[k, taken], event[taken], *each, self.n_neighbors, entries
                 )
                 yield k, which, taken[at], happens
 

@@ -2,7 +2,8 @@
 
 Donors are one bootstrap sample with its repeats, latest first and with events last among ties. So
 those at risk after a subject's time are the first ``reach`` of them, which must be at least one.
-A point is complex: the weighted event score, and the weighted censoring score.
+A point is complex: the weighted event score, and the weighted censoring score. With delayed entry,
+``entries`` has the donors' entries and the subjects' times, by which a neighbour must have entered.
 """
 
 from collections.abc import Iterator
@@ -21,24 +22,40 @@ _FEW_PAIRS = 2**19
 # The most distances held at once.
 _BLOCK = 2**19
 
+Entries = tuple[Floats, Floats] | None
+
 
 def draw_from_neighbours(
-    donors: Any, event: Bools, points: Any, reach: Ints, exponential: Floats, k: int
+    donors: Any,
+    event: Bools,
+    points: Any,
+    reach: Ints,
+    exponential: Floats,
+    k: int,
+    entries: Entries = None,
 ) -> tuple[Ints, Bools]:
     """Return the donor whose time each subject takes, and whether as an event."""
     if len(donors) * len(points) <= _FEW_PAIRS:
-        return draw_by_distances(donors[None], event, points, reach, exponential, k)
-    return draw_by_trees(donors, event, points, reach, exponential, k)
+        return draw_by_distances(donors[None], event, points, reach, exponential, k, entries)
+    return draw_by_trees(donors, event, points, reach, exponential, k, entries)
 
 
 def draw_by_distances(
-    donors: Any, event: Bools, points: Any, reach: Ints, exponential: Floats, k: int
+    donors: Any,
+    event: Bools,
+    points: Any,
+    reach: Ints,
+    exponential: Floats,
+    k: int,
+    entries: Entries = None,
 ) -> tuple[Ints, Bools]:
     """Measure every distance; ``donors`` has one row of points, or a row for each subject."""
     width = reach.max()
     distance = _squared_gaps(donors.real[:, :width], points.real)
     distance += _squared_gaps(donors.imag[:, :width], points.imag)
     distance[np.arange(width) >= reach[:, None]] = np.inf
+    if entries is not None:
+        distance[entries[0][:width] > entries[1][:, None]] = np.inf
     kth = min(k, width) - 1
     radius = np.minimum(np.partition(distance, kth, axis=1)[:, kth] * _TIED, 1e300)
     subject, member = np.divmod(np.flatnonzero(distance <= radius[:, None]), width)
@@ -54,10 +71,16 @@ def _squared_gaps(donors: Floats, subjects: Floats) -> Floats:
 
 
 def draw_by_trees(
-    donors: Any, event: Bools, points: Any, reach: Ints, exponential: Floats, k: int
+    donors: Any,
+    event: Bools,
+    points: Any,
+    reach: Ints,
+    exponential: Floats,
+    k: int,
+    entries: Entries = None,
 ) -> tuple[Ints, Bools]:
     """Search k-d trees of the distinct points, in time near ``n log n`` however many are tied."""
-    sites = _Sites(donors)
+    sites = _Sites(donors, entries)
     donor, happens = np.empty(len(points), dtype=np.intp), np.empty(len(points), dtype=bool)
     for rows, site, count in sites.search(points, reach, k):
         member, start, curve = sites.curves(site, count)
@@ -69,10 +92,17 @@ def draw_by_trees(
 
 
 class _Sites:
-    """The distinct points, in order of their latest donor, so that those at risk come first."""
+    """The distinct points, in order of their latest donor, so that those at risk come first.
 
-    def __init__(self, donors: Any) -> None:
+    Donors at one point that enter at different times are at different sites.
+    """
+
+    def __init__(self, donors: Any, entries: Entries = None) -> None:
         codes, points = pd.factorize(donors + 0.0)
+        self._entries = entries
+        if entries is not None:
+            codes, pairs = pd.factorize(codes + 1j * entries[0])
+            points, self._entries = points[pairs.real.astype(np.intp)], (pairs.imag, entries[1])
         self._points, self._n = _coordinates(points), len(donors)
         self._members = np.argsort(codes, kind="stable")
         self._start = _starts(np.bincount(codes))
@@ -93,19 +123,22 @@ class _Sites:
             while len(waiting):
                 width, unsure = min(width, tree.n), []
                 for rows in np.array_split(waiting, -(-len(waiting) // max(1, _BLOCK // width))):
-                    site, count, sure = self._nearest(tree, places[rows], reach[rows], width, k)
+                    site, count, sure = self._nearest(tree, places, reach, rows, width, k)
                     unsure.append(rows[~sure])
                     if sure.any():
                         yield rows[sure], site[sure], count[sure]
                 waiting, width = np.concatenate(unsure), 3 * width
 
     def _nearest(
-        self, tree: Any, places: Floats, reach: Ints, width: int, k: int
+        self, tree: Any, places: Floats, reach: Ints, rows: Ints, width: int, k: int
     ) -> tuple[Ints, Ints, Bools]:
         """Look at ``width`` sites each, and say for whom no further site can hold a neighbour."""
+        places, reach = places[rows], reach[rows]
         distance, site = (found.reshape(-1, width) for found in tree.query(places, width))
         distance **= 2
         count = np.searchsorted(self._keys, site * self._n + reach[:, None]) - self._start[site]
+        if self._entries is not None:
+            count *= self._entries[0][site] <= self._entries[1][rows, None]
         radius = np.where(count.cumsum(axis=1) >= k, distance, np.inf).min(axis=1, keepdims=True)
         near = distance <= radius * _TIED
         return site, count * near, ~near[:, -1] | (width == tree.n)
