@@ -1,6 +1,7 @@
 """The baseline hazard with what its variance needs, from which risks get their intervals."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -64,7 +65,7 @@ class BaselineSteps:
     def of(
         cls, sets: RiskSets, sums: EventSums, k: int, squares: Floats, kept: Ints
     ) -> "BaselineSteps":
-        """Take table k, whose risk sets are given. ``squares`` are its rows' variances as counts."""
+        """Take table k, with its risk sets. ``squares`` is the variance of each row's count."""
         rows, mass = sums.rows[k % len(sums.rows)], sums.mass[k % len(sums.mass)]
         at_risk, first = sums.at_risk[k], np.unique(sets.stratum_start[0])
         strata, times = np.searchsorted(first, rows, side="right") - 1, sets.time[0, rows]
@@ -82,7 +83,7 @@ class BaselineSteps:
         totals = np.array(
             [
                 running_sum(self.steps[:, a:b])[:, self.times[a:b].searchsorted(reach, "right")]
-                for a, b in zip(bounds, bounds[1:])
+                for a, b in pairwise(bounds)
             ]
         )
         hazard = totals[:, 0]

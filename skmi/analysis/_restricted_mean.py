@@ -112,7 +112,7 @@ class RestrictedMean(GroupCurves):
         return Fits(Estimates(terms, means @ weights.T, weights * variances[:, None] @ weights.T))
 
     def _read_horizon(self) -> float:
-        if len(given := as_list(self.horizon)) == 1:
-            if (horizon := read_times(pd.Series(given, name="horizon"), "horizon").item()) > 0:
-                return horizon
-        raise ValueError(f"horizon must be one time above zero; got {self.horizon!r}.")
+        given = as_list(self.horizon)
+        if len(given) != 1 or not (time := read_times(pd.Series(given, name="horizon"), "horizon")):
+            raise ValueError(f"horizon must be one time above zero; got {self.horizon!r}.")
+        return time.item()
