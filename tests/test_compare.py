@@ -319,6 +319,8 @@ def test_the_first_table_has_shares_the_outcome_and_counts_for_the_rest(draws):
     assert crossed.loc["age"].sum() == pytest.approx(240)
     with pytest.raises(ValueError, match="by names 'arm'"):
         draws.describe("arm")
+    with pytest.raises(ValueError, match="nearly one for each row"):
+        draws.describe("age")
 
 
 class Together(BaseEstimator):

@@ -109,7 +109,9 @@ def test_a_model_may_have_no_intercept_or_nothing_else(model, right):
 def test_the_outcome_may_be_y_and_the_terms_every_other_column():
     data = cohort()
     settings = {"offset": "np.log(years)", "cluster": "site"}
-    expected = Poisson("count ~ age + stage", **settings).fit(data)
+    expected = Poisson("Q('count') ~ age + stage", **settings).fit(data)
+    with pytest.raises(ValueError, match="y is also the column 'count'"):
+        Poisson().fit(data, data["count"])
     X, y = data[["age", "stage", "years", "site"]], data["count"]
     for fit in [
         Poisson(**settings).fit(X, y),
@@ -161,7 +163,9 @@ def test_the_left_side_may_be_an_expression():
     high = Logistic("I(crp > 1) ~ age").fit(data)
     assert_allclose(high.coef_, Logistic("age").fit(data, data.crp > 1).coef_)
     logged = Linear("np.log(crp) ~ age").fit(data)
-    assert logged.score(data[["age"]], data.crp) == pytest.approx(logged.r_squared()["estimate"])
+    assert logged.score(data) == pytest.approx(logged.r_squared()["estimate"])
+    with pytest.raises(ValueError, match="X lacks 'crp'"):  # y might be logged or not.
+        logged.score(data[["age"]], data.crp)
 
 
 def test_a_risk_has_its_interval_on_the_logit_scale():

@@ -30,11 +30,13 @@ from skmi.tables._labels import read_subject_ids
 from skmi.tables._names import names_in
 from skmi.tables._response import (
     columns_in,
+    named_column,
     only_outcome,
     read_classes,
     read_values,
     with_outcome,
 )
+from skmi.tables._survival import outcome_frame
 
 _LEFT = "the formula's left side"
 
@@ -94,7 +96,7 @@ class Regression(Analysis):
         offset = fixed.stack(tables).sum(axis=1)
         intercept = self._has_intercept()
         names = ["Intercept"] * intercept + list(design.terms)
-        terms = self._with_intercept(design.stack(tables))
+        terms = _with_constant(design.stack(tables), intercept)
         self._check_terms(names)
         clusters = self._clusters(tables, weights, len(names))
         fit = fit_glm(self._family, terms, outcome, offset, weights, intercept, clusters)
@@ -150,7 +152,13 @@ class Regression(Analysis):
             design = Design.learn(tables, None, roles, "X")
         else:
             design = learn_formula(tables, right, exclude=roles)
-        if outcome and set(outcome) <= {column.name for column in design.columns}:
+        used = {column.name for column in design.columns}
+        name = getattr(tables.y, "name", None)
+        if not outcome and name in used and tables.frame[name].equals(tables.y):
+            raise ValueError(
+                f"y is also the column {name!r} of X. Drop it from X, or from the terms."
+            )
+        if outcome and set(outcome) <= used:
             raise ValueError(
                 f"The formula has the outcome, {some(outcome)}, on both sides. Take it off the "
                 "right side."
@@ -179,7 +187,7 @@ class Regression(Analysis):
         if hasattr(self, "_outcome_only"):
             return [name for name in self._outcome_only if name in self._header.names]
         left, right = self._sides()
-        return sorted(names_in(left or "") - names_in(f"{right} + {self.offset}"))
+        return [*sorted(names_in(left or "") - names_in(f"{right} + {self.offset}"))]
 
     def _learn_offset(self, tables: Completed) -> Design:
         """Return a design of one term, or of none."""
@@ -194,11 +202,6 @@ class Regression(Analysis):
 
     def _offset(self, tables: Completed) -> Floats:
         return self._learn_offset(tables).stack(tables).sum(axis=1)
-
-    def _with_intercept(self, terms: Floats) -> Floats:
-        if not self._has_intercept():
-            return terms
-        return np.concatenate([np.ones((len(terms), 1, terms.shape[2])), terms], axis=1)
 
     def _clusters(self, tables: Completed, weights: Floats, n_terms: int) -> Any:
         """Number the independent groups of rows; None for the model's own variance."""
@@ -270,6 +273,10 @@ class Regression(Analysis):
         self._check_poolable()  # What would mislead in a pooled table misleads in one fit's too.
         return super()._result()
 
+    def _with_intercept(self, terms: Floats) -> Floats:
+        """Put the fitted intercept's constant, if there is one, before the kept terms."""
+        return _with_constant(terms, len(self.coef_) > self._kept.sum())
+
     def _new_terms(self, X: Any) -> tuple[Floats, Floats]:
         """Return new rows' ``(terms_, rows)`` values, and their offsets."""
         check_is_fitted(self)
@@ -326,9 +333,15 @@ class Regression(Analysis):
             frame = self._header.read(X, type(self).__name__, self._outcome_only)[0]
             rows = replace(rows, frame=frame)
         absent = [name for name in self._outcome_only if name not in rows.frame.columns]
-        if len(absent) == 1 and y is not None and np.ndim(y) == 1:
+        if absent and y is not None and named_column(rows, self._sides()[0]) is not None:
             # The outcome's column was moved from X to y, under any name.
-            rows = replace(rows, y=pd.Series(np.asarray(y)).to_frame(absent[0]))
+            if (column := outcome_frame(y)).shape[1] == 1:
+                rows = replace(rows, y=column.set_axis(absent, axis=1))
+        elif moved := [name for name in absent if name in self._header.names]:
+            raise ValueError(
+                f"X lacks {some(moved)}, from which the formula's left side is computed. Add it, "
+                "as in fit."
+            )
         return self._outcome(rows)[0]
 
     def __sklearn_tags__(self) -> Tags:
@@ -337,6 +350,12 @@ class Regression(Analysis):
         tags.target_tags.required = not has_left
         tags.input_tags.string = True
         return tags
+
+
+def _with_constant(terms: Floats, intercept: bool) -> Floats:
+    if not intercept:
+        return terms
+    return np.concatenate([np.ones((len(terms), 1, terms.shape[2])), terms], axis=1)
 
 
 def _explained(
@@ -657,7 +676,7 @@ class Logistic(ClassifierMixin, Regression):
                 "the risk by a given time, use Cox."
             )
         terms, offset = self._new_terms(X)
-        return self.coef_ @ terms + offset, np.vecdot(terms, self.covariance_ @ terms, axis=0)
+        return self.coef_ @ terms + offset, (terms * (self.covariance_ @ terms)).sum(axis=0)
 
     def _score(self, predicted: Any, X: Any, y: Any, sample_weight: Any) -> float:
         event = np.asarray(predicted) == self.event_class_

@@ -1,6 +1,6 @@
 """Test a model against a simpler one within it, over m tables: D1, D2 and D3."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -113,7 +113,7 @@ def _check_likelihood(model: Any) -> None:
             "variance. Use method='D1', which takes the sandwich."
         )
     alpha = getattr(model, "alpha", 0)
-    if np.any(list(alpha.values()) if hasattr(alpha, "keys") else alpha):
+    if np.any(list(alpha.values()) if isinstance(alpha, Mapping) else alpha):
         raise ValueError("A likelihood ratio test needs unpenalised fits. Set alpha=0.")
 
 
@@ -153,7 +153,7 @@ def _express(
     """
     # A baseline hazard takes up any constant, as an intercept does.
     basis = [*larger] if isinstance(full, Regression) else [*larger, None]
-    root = np.empty((0, len(basis) + len(smaller)))
+    root: Any = np.empty((0, len(basis) + len(smaller)))
     for (_, ours), (_, theirs) in zip(
         _terms(full, basis, tables), _terms(reduced, smaller, tables)
     ):

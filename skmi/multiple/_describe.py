@@ -43,6 +43,12 @@ def describe_tables(tables: Completed, by: Any) -> pd.DataFrame:
 def _groups(tables: Completed, names: list[Hashable]) -> Iterator[tuple[Any, tuple[Bools, Bools]]]:
     """Yield each group's values, the rows observed to be in it, and its rows in each table."""
     columns = [tables.groups(name, "by") for name in names]
+    for column in columns:
+        if len(column.values) > max(20, len(tables.frame) / 2):
+            raise ValueError(
+                f"Column {column.name!r} (by) has {len(column.values)} values, nearly one for each "
+                "row. Choose a column of groups, or cut this one into some."
+            )
     known = ~np.any([_missing(tables.frame[name]) for name in names], axis=0)
     for codes in product(*(range(len(column.values)) for column in columns)):
         members = np.ones((1, len(tables.frame)), dtype=bool)

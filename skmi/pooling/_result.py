@@ -373,10 +373,10 @@ class PooledResult(Stored):
             extra = (1 + 1 / m) * z.var(ddof=1)
             variance += extra
             df = _rules.barnard_rubin_df(extra / variance, m, np.inf)
-            fmi = _rules.missing_information(extra / variance, df)
+            fmi = float(_rules.missing_information(extra / variance, df))
         quantile = round(special.ndtri((1 + level) / 2), 4)  # 1.96, as Harel and mice have it.
         limits = z.mean() + quantile * np.sqrt(variance) * np.r_[0, -1, 1]
-        values = [*np.tanh(limits.clip(0)) ** 2, float(fmi)]
+        values = [*np.tanh(limits.clip(0)) ** 2, fmi]
         return pd.Series(values, ["estimate", "ci_low", "ci_high", "fmi"], name="r_squared")
 
     def imputations_needed(self, cv: float = 0.05, level: float = 0.95) -> int:

@@ -17,6 +17,7 @@ from skmi.tables._frames import rows_of, some
 from skmi.tables._labels import label
 from skmi.tables._survival import outcome_frame
 
+_QUOTED = re.compile(r"""`([^`]+)`|Q\((["'])([^"']+)\2\)""")
 _WORD = re.compile(r"[^\W\d]\w*")
 
 
@@ -57,10 +58,11 @@ def named_column(tables: Completed, text: Any) -> Hashable:
     if not isinstance(text, str) or text in tables.frame.columns:
         return text
     bare = text.strip()
-    bare = bare[1:-1] if re.fullmatch("`[^`]*`", bare) else bare
+    if quoted := _QUOTED.fullmatch(bare):
+        bare = quoted[1] or quoted[3]
     by_term = {tables.container.term(name): name for name in tables.frame.columns}
     # A single word is a column's name even if it is misspelled, and the error then lists them.
-    return by_term.get(bare, bare if _WORD.fullmatch(bare) else None)
+    return by_term.get(bare, bare if quoted or _WORD.fullmatch(bare) else None)
 
 
 def columns_in(tables: Completed, text: Any, parameter: str) -> list[Hashable]:
