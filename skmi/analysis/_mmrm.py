@@ -1,34 +1,36 @@
 """The mixed model for repeated measures."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from skmi._limits import check_memory
-from skmi._parameters import as_list, check_option
-from skmi._typing import Bools, Floats
-from skmi._warnings import warn
-from skmi.analysis._arms import Comparison, arm_design, chosen_visits
+from skmi._parallel import chunks
+from skmi._parameters import check_option
+from skmi._typing import Floats, Ints
+from skmi._warnings import recording, warn
+from skmi.analysis._arms import trial_context
 from skmi.analysis._base import Analysis, Fits, kept_terms
+from skmi.analysis._mmrm_terms import Model, Sample, by_formula, by_visit, learn_terms
 from skmi.exceptions import ConvergenceWarning
-from skmi.models._linalg import factorize, gram
-from skmi.models._reml import Patterns, RemlFit
+from skmi.models._covariance import STRUCTURES, count_parameters
+from skmi.models._reml import RepeatedMeasures
+from skmi.models._small_sample import DF_METHODS, contrasts, contrasts_by_visit, working_size
 from skmi.pooling._estimates import Estimates
-from skmi.tables._attendance import check_attendance, check_pairs
+from skmi.tables._attendance import check_size, check_structure
 from skmi.tables._completed import Completed
-from skmi.tables._design import Design
 from skmi.tables._frames import some
 from skmi.tables._labels import Groups
-from skmi.tables._longitudinal import Longitudinal, read_longitudinal
-from skmi.tables._trial import baseline_table, check_roles, read_arms, stacked_outcome
+from skmi.tables._longitudinal import read_longitudinal
+from skmi.tables._trial import check_roles, read_arms, stacked_outcome
 
 
 class MMRM(Analysis):
     """Compare arms in a mixed model for repeated measures, fitted by REML.
 
-    Each arm has a mean at each visit, each covariate a slope at each visit, and the covariance is
-    unstructured. Every observed outcome is used, so without imputation this is the usual analysis
-    under missing at random. The terms are those of ``ANCOVA``.
+    By default each arm has a mean at each visit, each covariate a slope at each visit, and the
+    covariance is unstructured. Every observed outcome is used, so without imputation this is the
+    usual analysis under missing at random. The terms are those of ``ANCOVA``.
 
     Parameters
     ----------
@@ -46,7 +48,23 @@ class MMRM(Analysis):
     reference : value of ``arm``, optional
         By default the first, in sorted or declared order.
     covariance : {"separate", "common"}, default="separate"
-        A covariance matrix for each arm, or one for all.
+        A covariance matrix for each arm, or one for all, as SAS and R have by default.
+    formula : str, optional
+        The model of the mean, such as ``"base * week + treat * week + sex"``; a left side must be
+        the outcome. The arm and the visit ("visit", for wide data) are factors in it, and other
+        columns may change over visits. The terms are the arms' differences and means, if the arm
+        is in the formula, and then its coefficients. Those that involve the arm are written as
+        ``coef[treat[3]:week[12]]``, since ``treat[3]:week[12]`` is the difference at week 12.
+    structure : str, default="unstructured"
+        Or "ar1", "compound_symmetry" or "toeplitz", which have one variance; with
+        "_heterogeneous" after the name, each visit has its own. Lags count visits, not days.
+    df_method : {"satterthwaite", "kenward_roger", "kenward_roger_linear"}, default="satterthwaite"
+        Kenward and Roger's methods also adjust the standard errors, as SAS's ``ddfm=kr`` and
+        ``ddfm=kr(linear)`` do. All three use the observed information, as SAS does, except that
+        Satterthwaite's for the default model (no formula, unstructured) uses the expected.
+    mean_weights : {"observed", "equal"}, default="observed"
+        The arms' means are averaged over the analysed subjects. With "equal", the levels of each
+        category count equally instead, as in SAS's ``LSMEANS``.
 
     Attributes
     ----------
@@ -55,9 +73,9 @@ class MMRM(Analysis):
     coef_ : ndarray of shape (n_terms,)
         The estimates.
     covariance_ : ndarray of shape (n_terms, n_terms)
-        Their model-based covariance, without Kenward and Roger's adjustment.
+        Their covariance: model-based, or with Kenward and Roger's adjustment.
     df_complete_ : float or ndarray
-        Satterthwaite's degrees of freedom; by term, if they differ.
+        The degrees of freedom; by term, if they differ.
     residual_covariance_ : ndarray
         The outcome's covariance between visits: ``(n_visits, n_visits)`` if common, else
         ``(n_arms, n_visits, n_visits)``.
@@ -65,8 +83,10 @@ class MMRM(Analysis):
         The order of those axes.
     converged_ : bool
         Whether REML reached its maximum.
+    minus_2_reml_ : float
+        Minus twice the restricted log likelihood, to compare structures under one mean model.
     dropped_terms_ : list of str
-        Covariates left out because they are constant or repeat earlier terms.
+        Terms left out because they are constant or repeat earlier terms.
 
     See Also
     --------
@@ -74,6 +94,9 @@ class MMRM(Analysis):
 
     References
     ----------
+    Kenward MG, Roger JH (1997). Small sample inference for fixed effects from restricted maximum
+    likelihood. Biometrics 53, 983-997.
+
     Mallinckrodt CH, Lane PW, Schnell D, Peng Y, Mancuso JP (2008). Recommendations for the primary
     analysis of continuous endpoints in longitudinal clinical trials. Drug Information Journal 42,
     303-319.
@@ -99,6 +122,11 @@ class MMRM(Analysis):
         at: Any = None,
         reference: Any = None,
         covariance: str = "separate",
+        *,
+        formula: str | None = None,
+        structure: str = "unstructured",
+        df_method: str = "satterthwaite",
+        mean_weights: str = "observed",
     ) -> None:
         self.outcome = outcome
         self.arm = arm
@@ -108,42 +136,70 @@ class MMRM(Analysis):
         self.at = at
         self.reference = reference
         self.covariance = covariance
+        self.formula = formula
+        self.structure = structure
+        self.df_method = df_method
+        self.mean_weights = mean_weights
+
+    def _context(self, tables: Completed) -> dict[str, Any] | None:
+        if self.formula is not None:
+            with recording():  # The fit has warned of whatever is odd in these columns.
+                if self.arm not in learn_terms(self, tables, self._read(tables)).names:
+                    return None
+        return trial_context(self, tables)
 
     def _fit_tables(self, tables: Completed) -> Fits:
-        layout, arms, baseline, values = self._read(tables)
-        design = Design.learn(baseline, as_list(self.covariates))
-        comparison = Comparison.of(
-            arms, tables.container.term(self.arm), self.reference, design.terms
+        sample = self._read(tables)
+        model = (by_visit if self.formula is None else by_formula)(self, tables, sample)
+        self._check_sizes(sample, model.rank)
+        parts = [self._fit_part(model, part) for part in self._parts(model.measures)]
+        coef, covariance, df, estimable, residual, converged, deviance = (
+            np.concatenate(arrays) for arrays in zip(*parts)
         )
-        visits = chosen_visits(layout.visits, self.at)
-        covariates = design.stack(baseline)
-        covariates = covariates - covariates[..., :1]  # A constant becomes exactly zero.
-        terms = arm_design(arms, covariates - covariates.mean(axis=2, keepdims=True))
-        self._check_sizes(~np.isnan(values[0]), terms, arms, layout.visits.values)
-        level = np.nanmean(values, axis=(0, 1))
-        fit = self._fit_reml(terms, values - level, arms)
-        estimates = _report(fit, comparison, visits, level)
+        if not converged.all():
+            warn(
+                "MMRM did not converge, so its results are not reliable. The covariance may be "
+                "singular: leave out any visit whose outcome is constant or follows from others "
+                "(such as a change at baseline), or use covariance='common' or another structure.",
+                ConvergenceWarning,
+            )
+        estimates = Estimates(model.terms, coef + model.offset, covariance, df)
+        estimates = estimates.take(kept_terms(model.terms, estimable, "MMRM"))
+        if (negative := (estimates.variances < 0).any(axis=0)).any():
+            raise ValueError(
+                f"Kenward and Roger's variance of {some(np.array(estimates.terms)[negative])} is "
+                "negative. Use df_method='kenward_roger_linear', or a simpler structure."
+            )
 
         def attributes(k: int) -> dict[str, Any]:
-            named = [term + suffix for suffix in visits.values() for term in comparison.terms]
             common = self.covariance == "common"
             return {
-                "residual_covariance_": fit.covariance[k, 0] if common else fit.covariance[k],
-                "arms_": list(arms.values),
-                "visits_": list(layout.visits.values),
-                "converged_": bool(fit.converged[k]),
-                "dropped_terms_": [term for term in named if term not in estimates.terms],
+                "residual_covariance_": residual[k, 0] if common else residual[k],
+                "arms_": list(sample.arms.values),
+                "visits_": list(sample.layout.visits.values),
+                "converged_": bool(converged[k]),
+                "minus_2_reml_": float(deviance[k] + model.log_volume),
+                "dropped_terms_": [term for term in model.terms if term not in estimates.terms],
             }
 
         return Fits(estimates, attributes)
 
-    def _read(self, tables: Completed) -> tuple[Longitudinal, Groups, Completed, Floats]:
-        """Return the layout, and the arms, covariates and outcomes of those with an outcome."""
+    def _read(self, tables: Completed) -> Sample:
         check_option("covariance", self.covariance, ("separate", "common"))
+        check_option("structure", self.structure, STRUCTURES)
+        check_option("df_method", self.df_method, DF_METHODS)
+        check_option("mean_weights", self.mean_weights, ("observed", "equal"))
         roles = ("outcome", "arm", "subject", "visit", "covariates")
         check_roles(tables.frame, **{name: getattr(self, name) for name in roles})
         layout = read_longitudinal(tables.frame, self.outcome, self.subject, self.visit)
-        arms, values = read_arms(layout, self.arm), stacked_outcome(tables, layout)
+        if self.arm is None and self.formula is not None:
+            arms = Groups(None, np.zeros(len(layout.rows), dtype=np.intp), ["all"])
+        else:
+            arms = read_arms(layout, self.arm)
+        groups = len(arms.values) if self.covariance == "separate" else 1
+        visits = len(layout.visits.values)
+        check_size(self.structure, groups * count_parameters(self.structure, visits), visits)
+        values = stacked_outcome(tables, layout)
         missing = np.isnan(values).max(axis=0)
         if (absent := missing.all(axis=1)).any() and not absent.all():
             warn(
@@ -151,50 +207,46 @@ class MMRM(Analysis):
                 "outcome at any visit. Impute them, or drop them beforehand."
             )
         rows = np.flatnonzero(~absent | absent.all())
-        baseline = baseline_table(tables, layout, as_list(self.covariates)).take(rows)
         arms = Groups(arms.name, arms.codes[rows], arms.values)
-        return layout, arms, baseline, np.where(missing, np.nan, values)[:, rows]
-
-    def _check_sizes(self, observed: Bools, terms: Floats, arms: Groups, visits: list[Any]) -> None:
-        remedy = "Leave out that visit or some covariates, or use covariance='common'."
-        earlier, everyone = np.arange(len(visits)), np.ones((1, len(observed)))
-        check_memory(
-            4 * (len(arms.values) * len(visits) ** 2) ** 2,
-            f"An unstructured covariance of {len(visits):,} visits",
-            "Use scheduled visits rather than exact times.",
-        )
-        for code, value in enumerate(arms.values):
-            who, members = f"arm {value!r}", arms.codes == code
-            needed = earlier + 2 if self.covariance == "separate" else 1
-            check_attendance(observed, members[None], visits, who, needed, remedy)
-            if self.covariance == "separate":
-                check_pairs(observed[members], visits, who, remedy)
-        rank = (~factorize(gram(terms[:1], observed.T.astype(float))).aliased).sum(axis=1)
-        remedy = "Leave out that visit or some covariates."
-        check_attendance(observed, everyone, visits, "all arms", rank + earlier + 1, remedy)
-        check_pairs(observed, visits, "any arm", remedy)
-
-    def _fit_reml(self, terms: Floats, values: Floats, arms: Groups) -> RemlFit:
         group = arms.codes * (self.covariance == "separate")
-        fit = RemlFit(Patterns.of(terms, values.mT, group, np.ones((1, len(group)))))
-        if not fit.converged.all():
-            warn(
-                "MMRM did not converge, so its results are not reliable. The covariance may be "
-                "singular: leave out any visit whose outcome is constant or follows from others "
-                "(such as a change at baseline), or use covariance='common'.",
-                ConvergenceWarning,
-            )
-        return fit
+        return Sample(layout, rows, arms, group, np.where(missing, np.nan, values)[:, rows])
 
+    def _check_sizes(self, sample: Sample, rank: Ints) -> None:
+        observed, visits = sample.observed, sample.layout.visits.values
+        if self.covariance == "separate" and self.arm is not None:
+            for code, value in enumerate(sample.arms.values):
+                own, remedy = observed[sample.arms.codes == code], ", or use covariance='common'"
+                check_structure(own, visits, f"arm {value!r}", self.structure, 1, remedy)
+        check_structure(observed, visits, "all arms", self.structure, rank)
 
-def _report(
-    fit: RemlFit, comparison: Comparison, visits: dict[int, str], level: Floats
-) -> Estimates:
-    terms = [term + suffix for suffix in visits.values() for term in comparison.terms]
-    estimable = np.hstack([comparison.estimable(fit.aliased[:, t]) for t in visits])
-    names, kept = kept_terms(terms, estimable, "MMRM"), estimable[0]
-    unit = np.eye(len(level))
-    weights = np.concatenate([unit[t, :, None] * comparison.weights[:, None] for t in visits])
-    coef, covariance, df = fit.contrasts(weights[kept])
-    offset = np.concatenate([level[t] * comparison.is_mean for t in visits])
-    return Estimates(names, coef + offset[kept], covariance, df)
+    @property
+    def _is_saturated(self) -> bool:
+        """Say whether this is the default model, whose df have a cheap and nearly exact form."""
+        settings = self.formula, self.structure, self.df_method
+        return settings == (None, "unstructured", "satterthwaite")
+
+    def _parts(self, measures: RepeatedMeasures) -> list[range]:
+        m = max(len(measures.terms), len(measures.values))
+        return [range(m)] if self._is_saturated or m == 1 else chunks(m, working_size(measures))
+
+    def _fit_part(self, model: Model, part: range) -> tuple[Any, ...]:
+        def own(stack: Floats) -> Floats:
+            return stack if len(stack) == 1 else stack[part.start : part.stop]
+
+        measures, weights = model.measures, own(model.weights)
+        fit = replace(measures, terms=own(measures.terms), values=own(measures.values)).fit()
+        with np.errstate(invalid="ignore", divide="ignore"):  # A dropped term has no variance.
+            if self._is_saturated:
+                found = contrasts_by_visit(fit, weights)
+            else:
+                found = contrasts(fit, weights, self.df_method)
+        if model.estimable is None:
+            estimable = ~(fit.aliased @ (weights[0] != 0).T)
+        else:
+            estimable = np.broadcast_to(own(model.estimable), found[0].shape)
+            if fit.lacking.any():
+                raise ValueError(
+                    "Some terms of formula are constant or collinear in some imputations only, so "
+                    "they cannot be pooled. Merge rare levels, or leave those terms out."
+                )
+        return *found, estimable, fit.covariance, fit.converged, fit.deviance

@@ -73,6 +73,10 @@ class Longitudinal:
             warn(f"{message} Each one's first value is used.")
         return series.iloc[source]
 
+    def is_baseline(self, name: Hashable) -> bool:
+        """Say whether no subject has two different values in a column."""
+        return not self.is_long or not self._earliest(self.frame[name])[1].any()
+
     def subject_table(
         self, names: Sequence[Hashable], parameter: str, first: bool = False
     ) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from skmi._warnings import warn
 from skmi.exceptions import ConvergenceWarning
+from skmi.imputers._reference_based._formula_model import FormulaModel, FormulaParameters
 from skmi.imputers._reference_based._model import Parameters, TrialModel
 from skmi.imputers._reference_based._trial import Coding, Trial
 from skmi.models._reml import distinct_rows
@@ -16,10 +17,10 @@ from skmi.tables._completed import Completed
 from skmi.tables._frames import some
 
 
-def arm_summary(trial: Trial, model: TrialModel) -> pd.DataFrame:
+def arm_summary(trial: Trial, model: TrialModel | FormulaModel) -> pd.DataFrame:
     rows = []
     for arm in range(len(trial.arms.values)):
-        missing, part = trial.missing[trial.arms.codes == arm], model.part_of(arm)
+        missing = trial.missing[trial.arms.codes == arm]
         incomplete = int(missing.any(axis=1).sum())
         rows.append(
             {
@@ -27,27 +28,33 @@ def arm_summary(trial: Trial, model: TrialModel) -> pd.DataFrame:
                 "n_complete": len(missing) - incomplete,
                 "n_incomplete": incomplete,
                 "n_patterns": len(distinct_rows(missing)[0]),
-                "n_iter": part.mode.n_iter,
-                "log_posterior": part.log_posterior,
-                "converged": part.mode.converged,
+                **model.summary(arm),
             }
         )
     return pd.DataFrame(rows, pd.Index(trial.arms.values, name=trial.arms.name))
 
 
-def estimates(parameters: Parameters, coding: Coding) -> tuple[pd.DataFrame, Any]:
+def estimates(parameters: Parameters | FormulaParameters, trial: Trial) -> tuple[pd.DataFrame, Any]:
     """Return each arm's means by visit, and its covariance given the covariates."""
-    t = len(coding.visits)
+    t, coding = len(trial.coding.visits), trial.coding
     root = np.linalg.inv(parameters.whitener[0, ..., -t:])
-    return pd.DataFrame(parameters.mean[0, :, -t:], coding.arms, coding.visits), root @ root.mT
+    if isinstance(parameters, Parameters):
+        means = parameters.mean[0, :, -t:]
+    else:
+        rows = trial.designs.mean(axis=1)
+        unknown = parameters.aliasing.undetermined(rows).any(axis=2)
+        means = np.where(unknown, np.nan, rows @ parameters.coef[0])
+    return pd.DataFrame(means, coding.arms, coding.visits), root @ root.mT
 
 
-def dropped_terms(model: TrialModel, coding: Coding) -> dict[Any, list[str]]:
+def dropped_terms(model: TrialModel | FormulaModel, coding: Coding) -> dict[Any, list[str]]:
     """List, by arm, the covariate terms that have no coefficient at some visit, and warn."""
+    if isinstance(model, FormulaModel):
+        return _dropped_from_formula(model, coding)
     dropped = {}
     for arm, value in enumerate(coding.arms):
         part = model.part_of(arm)
-        aliased = part.normal.aliased[:, len(part.arms) :].max(axis=0)
+        aliased = part.aliased[:, len(part.arms) :].max(axis=0)
         if aliased.any():
             dropped[value] = sorted(compress(coding.design.terms, aliased))
     if terms := sorted({term for listed in dropped.values() for term in listed}):
@@ -57,6 +64,18 @@ def dropped_terms(model: TrialModel, coding: Coding) -> dict[Any, list[str]]:
             "They are listed in dropped_terms_."
         )
     return dropped
+
+
+def _dropped_from_formula(model: FormulaModel, coding: Coding) -> dict[Any, list[str]]:
+    """A cell that nobody is in, such as "off treatment at the first visit", is no cause to warn."""
+    assert coding.formula is not None
+    terms = [coding.formula.terms[j] for j in model.mean.aliasing.aliased]
+    if lost := [e.name for e in coding.formula.design.effects if set(e.terms) <= set(terms)]:
+        warn(
+            f"In formula, {some(lost, 20)} are constant, or repeat other terms, among the observed "
+            "outcomes, and are left out of the model. They are listed in dropped_terms_."
+        )
+    return {arm: list(terms) for arm in coding.arms if terms}
 
 
 def warn_if_idle(settings: Any, trial: Trial) -> None:
@@ -83,10 +102,9 @@ def warn_if_negative(tables: Completed) -> None:
                 )
 
 
-def warn_if_slow(model: TrialModel, between: int) -> None:
-    for part in model.parts:
-        memory = min(part.mode.rate, 1) ** between if part.normal.has_gaps else 0
-        if not part.mode.converged or memory > 0.1:
+def warn_if_slow(model: TrialModel | FormulaModel, between: int) -> None:
+    for part in model.chains:
+        if not part.mode.converged or min(part.mode.rate, 1) ** between > 0.1:
             problem = (
                 "successive draws are correlated"
                 if part.mode.converged

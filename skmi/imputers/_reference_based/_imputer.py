@@ -11,11 +11,18 @@ from skmi._parameters import check_count, check_number, check_option
 from skmi._typing import Floats, Seed
 from skmi.imputers._base import BaseImputer, Job
 from skmi.imputers._reference_based import _diagnostics
-from skmi.imputers._reference_based._assumptions import maintained_shares
+from skmi.imputers._reference_based._assumptions import J2R, maintained_shares
 from skmi.imputers._reference_based._completion import Completion, TrialSampler
+from skmi.imputers._reference_based._formula_model import (
+    FormulaModel,
+    FormulaParameters,
+    check_cells,
+)
 from skmi.imputers._reference_based._model import TrialModel
 from skmi.imputers._reference_based._sensitivity import ConditionalMeans, DeltaShifts
 from skmi.imputers._reference_based._trial import Trial
+from skmi.models._covariance import STRUCTURES, count_parameters
+from skmi.tables._attendance import check_size
 from skmi.tables._completed import Completed
 from skmi.tables._trial import visit_times
 
@@ -67,6 +74,14 @@ class ReferenceBasedImputer(BaseImputer):
     covariance : {"separate", "common"}, default="separate"
         "separate" is mimix's model: in each arm, covariates and visits are jointly normal.
         "common" is rbmi's: one covariance, with arm and covariates as regressors at each visit.
+    formula : str, optional
+        The model of the mean, as in rbmi: ``"base * week + treat * week + off * treat"``. The arm
+        and the visit ("visit", for wide data) are factors in it. Other columns may change over
+        visits, and are then needed on every row. A subject's means in the reference arm are those
+        of its own rows with the arm changed. ``covariance`` then concerns the covariance alone.
+    structure : str, default="unstructured"
+        The covariance's structure, as for ``MMRM``. With another, or with a ``formula``, the
+        covariance is drawn by a parametric bootstrap of its REML estimate.
     delta : float, dict by arm, or column name, optional
         Added to the imputed values, after they are drawn. A column holds one value per subject,
         or one per visit.
@@ -83,7 +98,8 @@ class ReferenceBasedImputer(BaseImputer):
         For "causal", the fraction of the maintained effect that is lost per unit of time, if the
         visits are numbers; otherwise, per visit.
     ridge : float, default=0
-        A prior, worth this many subjects, that visits are uncorrelated. It steadies small arms.
+        A prior, worth this many subjects, that visits are uncorrelated. It steadies small arms,
+        and cannot be combined with ``formula`` or ``structure``.
     missing_covariates : {"error", "drop"}, default="error"
         "drop" removes the rows of subjects with a missing covariate, with a warning.
     burn_in, burn_between : int, optional
@@ -99,9 +115,11 @@ class ReferenceBasedImputer(BaseImputer):
     arm_summary_ : pandas.DataFrame
         By arm: ``n_subjects``, ``n_complete``, ``n_incomplete``, ``n_patterns``, and EM's
         ``n_iter``, ``log_posterior`` and ``converged`` (those of the one model, if common).
+        With ``formula`` or ``structure``, they are REML's.
     means_ : pandas.DataFrame
         The MAR means by arm and visit: the posterior mode, or with ``fill="expected"`` the REML
-        estimates. They hold at each arm's mean covariates, or if common at the trial's.
+        estimates. They hold at each arm's mean covariates, or if common at the trial's; with
+        a formula, they are averaged over all subjects.
     covariances_ : ndarray of shape (n_arms, n_visits, n_visits)
         Likewise, the outcome's covariance given the covariates.
     burn_in_, burn_between_ : int
@@ -165,6 +183,8 @@ class ReferenceBasedImputer(BaseImputer):
         interim: str = "mar",
         interim_reference: Any = None,
         covariance: str = "separate",
+        formula: str | None = None,
+        structure: str = "unstructured",
         delta: Any = None,
         accumulate_delta: bool = False,
         shift_interim: bool = True,
@@ -190,6 +210,8 @@ class ReferenceBasedImputer(BaseImputer):
         self.interim = interim
         self.interim_reference = interim_reference
         self.covariance = covariance
+        self.formula = formula
+        self.structure = structure
         self.delta = delta
         self.accumulate_delta = accumulate_delta
         self.shift_interim = shift_interim
@@ -288,7 +310,7 @@ class ReferenceBasedImputer(BaseImputer):
         else:
             self._parameters = model.estimate(np.ones((1, len(trial.values))))
         fitted = model.at_mode() if draw else self._parameters
-        self.means_, self.covariances_ = _diagnostics.estimates(fitted, trial.coding)
+        self.means_, self.covariances_ = _diagnostics.estimates(fitted, trial)
         self.arm_summary_ = _diagnostics.arm_summary(trial, model)
         self.dropped_subjects_ = trial.dropped
         self.dropped_terms_ = _diagnostics.dropped_terms(model, trial.coding)
@@ -299,12 +321,18 @@ class ReferenceBasedImputer(BaseImputer):
 
     def _prepare(
         self, tables: Completed, intercurrent: Any
-    ) -> tuple[Trial, TrialModel, Completion]:
+    ) -> tuple[Trial, TrialModel | FormulaModel, Completion]:
         self._check_parameters()
         trial = Trial.read(self, tables, intercurrent=intercurrent)
         completion = self._completion(trial)
         _diagnostics.warn_if_idle(self, trial)
-        return trial, TrialModel(trial, self.covariance == "common", self.ridge), completion
+        common, visits = self.covariance == "common", len(trial.coding.visits)
+        if self.formula is not None or self.structure != "unstructured":
+            groups = 1 if common else len(trial.arms.values)
+            check_size(self.structure, groups * count_parameters(self.structure, visits), visits)
+        if self.formula is None:
+            return trial, TrialModel(trial, common, self.ridge, self.structure), completion
+        return trial, FormulaModel(trial, common, self.structure, completion.needed), completion
 
     def _check_parameters(self) -> None:
         check_option("covariance", self.covariance, ("separate", "common"))
@@ -314,18 +342,31 @@ class ReferenceBasedImputer(BaseImputer):
         check_number("effect_maintained", self.effect_maintained)
         check_number("effect_decay", self.effect_decay, 0, 1)
         check_number("ridge", self.ridge, low=0)
+        check_option("structure", self.structure, STRUCTURES)
+        if self.ridge and (self.formula is not None or self.structure != "unstructured"):
+            raise ValueError(
+                "ridge cannot be combined with formula or structure. Set it to 0; a structure "
+                "with few parameters, such as 'ar1', steadies a small trial too."
+            )
         if self.burn_in is not None:
             check_count("burn_in", self.burn_in, minimum=0)
         if self.burn_between is not None:
             check_count("burn_between", self.burn_between)
 
-    def _burn(self, model: TrialModel) -> tuple[int, int]:
-        if not (spacing := max(part.spacing for part in model.parts)):
+    def _burn(self, model: TrialModel | FormulaModel) -> tuple[int, int]:
+        if not (spacing := max((part.spacing for part in model.chains), default=0)):
             return 0, 0
         burn_in = max(10, 3 * spacing) if self.burn_in is None else self.burn_in
         return burn_in, self.burn_between or spacing
 
     def _completion(self, trial: Trial) -> Completion:
+        formula, deviations = trial.coding.formula, trial.deviations
+        referring = max(deviations.after.method.max(), deviations.interim.method.max()) >= J2R
+        if referring and formula is not None and self.arm not in formula.names:
+            raise ValueError(
+                f"formula does not use the arm, {self.arm!r}, so the reference arm's means would "
+                "be each subject's own. Add the arm to it."
+            )
         times = visit_times(trial.layout.visits)
         causal = maintained_shares(self.effect_maintained, self.effect_decay, times)
         return Completion(trial, trial.shifts(self, self.delta), causal)
@@ -342,7 +383,10 @@ class ReferenceBasedImputer(BaseImputer):
 
     def _complete_new(self, tables: Completed, m: int, draw: bool) -> Completed:
         trial = Trial.read(self, tables, self._coding, self._new_events)
-        sampler = self._sampler(trial, self._completion(trial))
+        completion = self._completion(trial)
+        if isinstance(self._parameters, FormulaParameters):
+            check_cells(trial, self._parameters.aliasing, completion.needed)
+        sampler = self._sampler(trial, completion)
         values = [sampler.values(part) for part in chunks(m, sampler.size)]
         return trial.tables.filled(trial.cells[0], np.concatenate(values))
 

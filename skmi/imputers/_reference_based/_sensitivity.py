@@ -7,6 +7,7 @@ import numpy as np
 
 from skmi._typing import Floats, Ints
 from skmi.imputers._reference_based._completion import Completion
+from skmi.imputers._reference_based._formula_model import FormulaModel
 from skmi.imputers._reference_based._model import TrialModel
 from skmi.imputers._reference_based._trial import Trial
 from skmi.tables._completed import Completed
@@ -17,7 +18,7 @@ class ConditionalMeans:
     """Conditional mean imputation with the model refitted to resampled subjects."""
 
     trial: Trial
-    model: TrialModel
+    model: TrialModel | FormulaModel
     completion: Completion
 
     @property
@@ -27,8 +28,7 @@ class ConditionalMeans:
     @property
     def size(self) -> int:
         """The cells in the largest working array, per sample."""
-        visits, terms = self.trial.values.shape[1], self.model.parts[0].design.shape[1]
-        return max(self.trial.values.size, (visits * max(visits, terms)) ** 2)
+        return max(self.trial.values.size, self.model.size)
 
     def refit(self, weights: Floats) -> Completed:
         """Complete all rows once for each row of ``(m, rows)`` frequency weights."""

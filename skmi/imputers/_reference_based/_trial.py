@@ -26,6 +26,7 @@ from skmi.tables._trial import (
     read_arms,
     subject_digests,
 )
+from skmi.tables._visit_formula import Grid, VisitFormula
 
 
 @stored("trial coding")
@@ -38,6 +39,7 @@ class Coding:
     design: Design
     centre: Floats
     events: Events | None = None
+    formula: VisitFormula | None = None
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class Trial:
     deviations: Deviations
     subject: Any
     dropped: list[Any]
+    grid: Grid | None
 
     @classmethod
     def read(
@@ -71,14 +74,29 @@ class Trial:
             events = _read_events(settings, tables, layout.visits, intercurrent)
         deviations = Deviations.read(settings, layout, arms, np.isnan(values), events)
         fitted = np.where(deviations.fitted, values, np.nan)
-        coding = coding or replace(_learn_coding(layout, arms, baseline, fitted), events=events)
+        tables, everyone, grid = replace(tables, frame=layout.frame), np.arange(len(values)), None
+        if coding is None:
+            coding = replace(_learn_coding(layout, arms, baseline, fitted), events=events)
+            if settings.formula is not None:
+                formula = VisitFormula.learn(settings, tables, layout, arms, everyone)
+                coding = replace(coding, formula=formula)
+        carried = [settings.arm, *baseline.frame]
+        if coding.formula is not None:
+            grid = coding.formula.read(tables, layout, everyone, np.ones(values.shape, dtype=bool))
+            carried += [name for name in coding.formula.names if layout.is_baseline(name)]
         covariates = coding.design.encode(baseline.frame).T - coding.centre
         columns = settings.method_column, settings.reference_column, settings.deviation_column
-        layout = layout.with_missed_visits(tables.y, [settings.arm, *baseline.frame, *columns])
+        layout = layout.with_missed_visits(tables.y, [*carried, *columns])
         tables = replace(tables, frame=layout.frame, visit=settings.visit)
-        return cls(
-            tables, layout, coding, arms, covariates, values, deviations, settings.subject, dropped
-        )
+        parts = covariates, values, deviations, settings.subject, dropped, grid
+        return cls(tables, layout, coding, arms, *parts)
+
+    @cached_property
+    def designs(self) -> Floats:
+        """The formula's ``(arms, subjects, visits, terms)``: each subject as if in each arm."""
+        if self.grid is None:
+            return np.empty((len(self.arms.values), *self.values.shape, 0))
+        return self.grid.by_arm(self.arms.values)[0]
 
     @property
     def missing(self) -> Bools:
@@ -102,6 +120,8 @@ class Trial:
     @cached_property
     def digests(self) -> Ints:
         content = np.c_[self.arms.codes, self.covariates, self.values, self.deviations.table]
+        if self.subject is None:
+            content = np.c_[content, self.designs[0].reshape(len(content), -1)]
         return subject_digests(self.layout, self.subject, np.nan_to_num(content, nan=np.inf))
 
     @cached_property
@@ -125,7 +145,11 @@ def _read_subjects(
         raise ValueError("arm must name the column of randomised arms; got None.")
     columns = settings.outcome, settings.subject, settings.visit
     layout = read_longitudinal(tables.frame, *columns, coding.visits if coding else None)
-    baseline = baseline_table(tables, layout, as_list(settings.covariates))
+    # In a formula, a covariate may change over visits.
+    names = [
+        c for c in as_list(settings.covariates) if not settings.formula or layout.is_baseline(c)
+    ]
+    baseline = baseline_table(tables, layout, names)
     if not (incomplete := incomplete_rows(baseline.frame)):
         return layout, baseline, []
     dropped = np.any(list(incomplete.values()), axis=0)
