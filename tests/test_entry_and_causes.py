@@ -67,7 +67,11 @@ def test_cox_with_entry_and_strata_matches_statsmodels(ties):
 def test_splitting_follow_up_into_start_stop_rows_changes_nothing(analysis):
     clustered = {"cluster": "id"} if "cluster" in analysis.get_params() else {}
     whole = fitted(analysis, TIED.assign(id=range(len(TIED))), **clustered)
-    assert_same_fit(fitted(analysis, split_at(TIED, 1.0), **clustered), whole)
+    split = fitted(analysis, split_at(TIED, 1.0), **clustered)
+    if isinstance(analysis, CumulativeIncidence):  # Its jackknife takes each row for a subject.
+        assert_allclose(split.coef_, whole.coef_)
+    else:
+        assert_same_fit(split, whole)
 
 
 @each_analysis
@@ -160,9 +164,27 @@ def test_curves_and_log_rank_match_other_libraries():
 
 
 def test_the_incidence_of_any_cause_is_one_minus_survival():
-    incidence, survival = (c([1, 2], **ANY).fit(TIED) for c in (CumulativeIncidence, KaplanMeier))
+    kinds = CumulativeIncidence, KaplanMeier
+    incidence, survival = (kind([1, 2], cause=[1, 2], **CAUSES).fit(PLAIN) for kind in kinds)
     assert_allclose(incidence.covariance_, survival.covariance_)
     assert_allclose(incidence.curves()["ci_low"], 1 - survival.curves()["ci_high"])
+
+
+def test_the_incidence_with_entry_has_the_jackknife_of_small_changes_in_weight():
+    time, entry, status = (TIED[name].to_numpy() for name in ("time", "entry", "status"))
+    grid, own = np.unique(time), (TIED["z"] == 1).to_numpy()
+    grid = grid[grid <= 3, None]
+
+    def incidence(weights):
+        at_risk = ((entry < grid) & (grid <= time)) @ weights
+        wanted, other = (((time == grid) & (status == k)) @ weights / at_risk for k in (1, 2))
+        curve = np.cumsum(np.r_[1, np.cumprod(1 - wanted - other)[:-1]] * wanted)
+        return curve[np.searchsorted(grid[:, 0], [3, 1], side="right") - 1]
+
+    # A complex step gives each derivative without rounding error.
+    influence = np.array([incidence(own * (1 + 1e-20j * row)).imag for row in np.eye(len(time))])
+    ours = CumulativeIncidence([3, 1], by="z", cause=1, **DELAYED).fit(TIED)
+    assert_allclose(ours.covariance_[2:, 2:], 1e40 * influence.T @ influence)
 
 
 def test_an_uncensored_restricted_mean_is_a_mean():

@@ -40,8 +40,7 @@ class CumulativeIncidence(PointCurves):
     coef_ : ndarray of shape (n_terms,)
         The probabilities of having had the event.
     covariance_ : ndarray of shape (n_terms, n_terms)
-        By the delta method, like Greenwood's. Without ``entry``, it equals the infinitesimal
-        jackknife of R's ``survfit``.
+        The infinitesimal jackknife, as in R's ``survfit``, with each row a subject.
     df_complete_ : float
         Infinite.
     n_remaining_ : ndarray of shape (n_terms,)
@@ -64,6 +63,10 @@ class CumulativeIncidence(PointCurves):
     >>> X, y = load_bmt()
     >>> relapse = CumulativeIncidence([6, 24], cause=2, censored=0).fit(X, y)
     >>> relapse.summary()[["estimate", "ci_low", "ci_high"]].round(2)
+           estimate  ci_low  ci_high
+    term
+    F(6)       0.18    0.08     0.35
+    F(24)      0.45    0.29     0.64
     """
 
     def __init__(

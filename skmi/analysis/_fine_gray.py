@@ -74,8 +74,8 @@ class FineGray(HazardRegression):
     >>> relapse = FineGray(cause=2, censored=0).fit(X, y)
     >>> relapse.predict_risk(pd.DataFrame({"dis": ["0", "1"]}), horizon=24).round(2)
        risk  ci_low  ci_high
-    0  0.71    0.47     0.91
-    1  0.25    0.10     0.53
+    0  0.64    0.43     0.85
+    1  0.19    0.06     0.48
     """
 
     def __init__(

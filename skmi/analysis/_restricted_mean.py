@@ -70,6 +70,11 @@ class RestrictedMean(GroupCurves):
     >>> from skmi.analysis import RestrictedMean
     >>> X, y = load_gbsg2()
     >>> RestrictedMean(1826, by="horTh").fit(X, y).summary()[["estimate", "std_error"]].round(1)
+                            estimate  std_error
+    term
+    RMST(1826 | horTh=no)     1264.6       30.7
+    RMST(1826 | horTh=yes)    1414.0       37.9
+    horTh[yes]                 149.4       48.8
     """
 
     def __init__(

@@ -3,11 +3,13 @@
 import numpy as np
 
 from skmi._typing import Bools, Floats, Ints
-from skmi.models._linalg import diagonal
+from skmi.models._linalg import diagonal, gram
 from skmi.models._risk_sets import RiskSets, gather, running_sum
 
 # Stands for the infinite step to a survival of zero: no -log(uniform) in doubles exceeds 37.
 _CERTAIN = 40.0
+# The most rows times requested times whose influences are held at once, for each table.
+_BLOCK = 2**16
 
 
 def _log_steps(event: Bools, at_risk: Ints) -> Floats:
@@ -36,7 +38,7 @@ class ProductLimit:
         if sets.entry is not None:
             at_risk = at_risk - sets.not_entered(members.astype(float))
         at_risk, events = at_risk[:, ::-1], (sets.event & members)[:, ::-1]
-        self._hazard = events / np.maximum(at_risk, 1)
+        self._at_risk, self._hazard = at_risk, events / np.maximum(at_risk, 1)
         # Each event's term in Greenwood's sum: 1 / (n (n - 1)), or nothing where none is left.
         self._greenwood = self._hazard * (at_risk > 1) / np.maximum(at_risk - 1, 1)
         self._survival = np.cumprod(np.c_[np.ones(len(events)), 1 - self._hazard], axis=1)
@@ -65,18 +67,40 @@ class ProductLimit:
 
         By the delta method, an event at s adds its Greenwood term times ``(c - F(t)) (c - F(u))``
         to the covariance of F(t) and F(u). Here c is F(s), plus S(s) if the event is wanted.
+        That is the infinitesimal jackknife, except with entry, where it is summed row by row.
         """
         left, wanted = self._left_by(times), wanted[:, ::-1]
         curve = running_sum(self._survival[:, :-1] * self._hazard * wanted)
         c = curve[:, 1:] + wanted * self._survival[:, 1:]
-        sums = [_up_to_earlier(self._greenwood * c**power, left, times) for power in range(3)]
         incidence = gather(curve, left)
         incidence[incidence > 1 - 1e-12] = 1
-        one, other = incidence[:, :, None], incidence[:, None, :]
-        covariance = sums[2] - sums[1] * (one + other) + sums[0] * one * other
+        if self._sets.entry is None:
+            sums = [_up_to_earlier(self._greenwood * c**power, left, times) for power in range(3)]
+            one, other = incidence[:, :, None], incidence[:, None, :]
+            covariance = sums[2] - sums[1] * (one + other) + sums[0] * one * other
+        else:
+            covariance = self._jackknife(c, incidence, left)
         # Where the estimate is 0 or 1, all that is left of the variance is rounding error.
         varies = (diagonal(covariance) > 0) & (incidence > 0) & (incidence < 1)
         return incidence, covariance * (varies[:, :, None] & varies[:, None, :])
+
+    def _jackknife(self, c: Floats, incidence: Floats, left: Ints) -> Floats:
+        """A row moves the estimates by its own event, less its share of those it is at risk for."""
+        (m, n), step = c.shape, max(1, _BLOCK // left.shape[1])
+        position = np.arange(n)
+        entered = np.broadcast_to(n - self._sets.entry_start[:, ::-1], (m, n))
+        members, own = self._members[:, ::-1], self._greenwood * self._at_risk
+        sums = running_sum(np.stack([self._greenwood * c, self._greenwood], axis=1))
+        covariance = np.zeros((*incidence.shape, incidence.shape[1]))
+        for start in range(0, n, step):
+            rows, by = slice(start, start + step), np.broadcast_to(left, incidence.shape)[..., None]
+            high, low = np.minimum(position[rows] + 1, by), np.minimum(entered[:, None, rows], by)
+            shares = gather(sums, high.reshape(m, -1)) - gather(sums, low.reshape(m, -1))
+            shares, now = shares.reshape(m, 2, *high.shape[1:]), incidence[..., None]
+            influence = (position[rows] < by) * own[:, None, rows] * (c[:, None, rows] - now)
+            influence -= shares[:, 0] - now * shares[:, 1]
+            covariance += gram(influence * members[:, None, rows])
+        return covariance
 
     def restricted_mean(self, horizon: float) -> tuple[Floats, Floats]:
         """Return the area under the curve from zero to the horizon, and its variance."""

@@ -66,7 +66,7 @@ def scaled_residuals(
         first = next(fits)
         chosen, (times, at) = _chosen(first, terms), np.unique(first.times, return_index=True)
         if len(times) < 5:
-            raise ValueError(f"There are {len(times)} event times, too few for a curve. Pass 5.")
+            raise ValueError(f"There are {len(times)} event times, and a smooth curve needs five.")
         # Imputed times give each table its own scale, so all are placed on the first's.
         axis = times, first.scale[at]
         each = [_smooth(first, *axis), *(_smooth(fit, *axis) for fit in fits)]

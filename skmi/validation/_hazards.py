@@ -75,6 +75,11 @@ def proportional_hazards(
     >>> X, y = load_veterans_lung_cancer()
     >>> cox = Cox(["Celltype", "Karnofsky_score"]).fit(X, y)
     >>> validation.proportional_hazards(cox, X, y).round(3)
+                     statistic  df  p_value
+    term
+    Celltype            14.066   3    0.003
+    Karnofsky_score     14.416   1    0.000
+    GLOBAL              23.650   4    0.000
     """
     with warnings_once():
         tables = [fit.tests() for fit in event_fits(model, X, y, sample_weight, transform)]

@@ -68,8 +68,8 @@ class RiskScoreKMImputer(EventTimeImputer):
     time, event : column names, optional
         Where the outcome is in ``X`` rather than in ``y``. New rows without them pass unchanged.
     entry : column name, optional
-        A column of ``X``: each row is at risk for ``entry < t <= time``. Neighbours are those at risk
-        when the subject was censored. It cannot be combined with ``time_varying``.
+        A column of ``X``: each row is at risk for ``entry < t <= time``. Neighbours are those at
+        risk when the subject was censored. It cannot be combined with ``time_varying``.
     censored : value or list of values, optional
         The values of the event column that mean censored; by default, the column must be boolean
         or 0/1. Each other value is a cause, which is drawn with the time and is never imputed away.
