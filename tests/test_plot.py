@@ -6,11 +6,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import skmi
 from skmi import MultipleImputer, plot
-from skmi.analysis import ANCOVA, Cox, KaplanMeier
+from skmi.analysis import ANCOVA, Cox, CumulativeIncidence, KaplanMeier, Linear, Logistic, Subgroups
 from tests.cases import incomplete_table, long_table, survival_table
 
 OUTCOME = {"time": "time", "event": "event"}
@@ -32,6 +33,10 @@ def legend(ax):
 
 def ticks(axis):
     return [tick.get_text() for tick in axis.get_ticklabels()]
+
+
+def written(ax):
+    return [note.get_text() for note in ax.texts]
 
 
 def test_missing_patterns_say_what_they_leave_out():
@@ -97,6 +102,109 @@ def test_mean_profiles_are_the_means_of_the_observed_and_the_completed_tables():
         means = source[source["arm"] == "active"].groupby("visit")["score"].mean()
         assert_allclose(line.get_xydata(), means.reset_index())
     assert legend(ax) == ["arm active", "arm placebo", "Observed values", "J2R"]
+
+
+def test_mean_profiles_have_pooled_intervals_and_observed_counts():
+    table = long_table()
+    mi = fitted(skmi.ReferenceBasedImputer(subject="id", **TRIAL), table)
+    ax = plot.mean_profiles(mi, "score", "arm", "visit", intervals=True, level=0.9, counts=True)
+    last = f"arm == 'active' and visit == {table['visit'].max()}"
+    expected = mi.pool(lambda X, y: smf.ols("score ~ 1", X.query(last)).fit()).summary(0.9)
+    drawn = ax.collections[0].get_segments()[-1][:, 1]
+    assert_allclose(drawn, expected.iloc[0][["ci_low", "ci_high"]])
+    seen = table[table["arm"] == "active"].groupby("visit")["score"].count()
+    assert written(ax)[: 2 + len(seen)] == ["Number observed", "active", *map(str, seen)]
+
+
+def test_numbers_at_risk_count_observed_follow_up():
+    table, analysis = survival_table(), KaplanMeier([0, 5, 12], by="arm", **OUTCOME)
+    imputer = skmi.GammaImputer(gamma=1, **OUTCOME)
+    mi = MultipleImputer(imputer, analysis, n_imputations=3, random_state=0).fit(table)
+    expected = ["Number at risk"]
+    for arm, own in table.groupby("arm"):
+        expected += [arm, *(str((own["time"] >= t).sum()) for t in (0, 5, 12))]
+    for source in (mi, mi.pool(), analysis.fit(table)):
+        assert written(plot.kaplan_meier(source, at_risk=[0, 5, 12])) == expected
+    assert plot.kaplan_meier(mi, at_risk=True).get_xticks().tolist() == [0, 2, 4, 6, 8, 10, 12]
+    with pytest.raises(ValueError, match="some of the analysis's times"):
+        plot.kaplan_meier(mi, at_risk=[7])
+
+
+def test_incidence_curves_rise_and_count_those_who_have_entered():
+    X = pd.DataFrame({"in": [0, 0, 0, 2, 2, 0], "out": range(1, 7), "why": [1, 2, 0, 1, 2, 0]})
+    roles = {"entry": "in", "time": "out", "event": "why", "censored": 0}
+    relapse = CumulativeIncidence(range(6), cause=1, **roles).fit(X)
+    with pytest.raises(ValueError, match=r"plot\.cumulative_incidence"):
+        plot.kaplan_meier(relapse)
+    ax = plot.cumulative_incidence(relapse, at_risk=True)
+    assert_allclose(ax.lines[0].get_ydata(), relapse.coef_)
+    assert written(ax)[2:] == list("443432")
+
+
+def test_a_forest_plot_prints_effects_per_unit_or_standard_deviation():
+    table = survival_table()
+    cox, sd = Cox(["age", "arm"], **OUTCOME).fit(table), table["age"].std()
+    for per, unit in [({"age": 10}, 10), ("sd", sd), ({"age": -5}, -5)]:
+        ax = plot.forest(cox, exponentiate=True, estimates=True, per=per, X=table)
+        rescaled = Cox(["age", "arm"], **OUTCOME).fit(table.assign(age=table["age"] / unit))
+        rows = rescaled.summary(exponentiate=True)[["estimate", "ci_low", "ci_high"]].to_numpy()
+        assert written(ax)[:2] == ["{:.2f} ({:.2f} to {:.2f})".format(*row) for row in rows]
+    assert ticks(ax.yaxis) == ["age, per 5 lower", "arm[placebo]"]
+    with pytest.raises(ValueError, match="Pass the table as X="):
+        plot.forest(cox, per="sd")
+
+
+def test_a_forest_plot_of_subgroups_shows_their_effects():
+    fit = Subgroups(Cox(["arm", "age"], **OUTCOME), "site").fit(survival_table())
+    ax = plot.forest(fit, labels={fit.terms_[0]: r"$\first$"})
+    assert ticks(ax.yaxis)[1:] == fit.terms_[1:3]
+    ax.figure.savefig(io.BytesIO())
+
+
+@pytest.mark.parametrize(
+    ("analysis", "scale"),
+    [
+        (Cox(formula="cr(age, df=3) + marker", **OUTCOME), np.log),
+        (Linear("marker ~ cr(age, df=3) + arm"), np.asarray),
+    ],
+)
+def test_an_effect_is_the_pooled_difference_of_predictions(mi, analysis, scale):
+    ax = plot.effect(mi, "age", analysis=analysis, reference=60)
+    ages, drawn = ax.lines[1].get_data()
+    rows = mi.draws_[0].iloc[[0] * len(ages)].assign(age=ages)
+    predicted = np.mean([analysis.fit(table).predict(rows) for table in mi.draws_], axis=0)
+    assert_allclose(scale(drawn), predicted - predicted[ages == 60], atol=1e-8)
+
+
+def test_an_effects_band_is_that_of_the_slope_where_others_are_held():
+    table = survival_table()
+    model = Logistic("event ~ age * arm").fit(table)
+    ax = plot.effect(model, "age", X=table, reference=50, limits=(50, 60), at={"arm": "placebo"})
+    slope = Logistic("event ~ arm + arm:I(age / 10)").fit(table).summary(exponentiate=True).iloc[-1]
+    band = ax.collections[0].get_paths()[0].vertices
+    assert_allclose(np.unique(band[band[:, 0] == 60, 1]), slope[["ci_low", "ci_high"]], rtol=1e-5)
+    assert ax.get_title("left") == "At arm = placebo"
+    with pytest.raises(ValueError, match="'arm' is not a numeric column"):
+        plot.effect(model, "arm", X=table)
+
+
+def draws_of(observed, fills):
+    tables = [np.r_[observed, own] for own in [np.full(len(fills[0]), np.nan), *fills]]
+    long = pd.DataFrame(tables).rename_axis(index=".imp", columns=".id").stack(future_stack=True)
+    return skmi.Draws.from_long(long.rename("crp").reset_index())
+
+
+def test_a_positive_columns_density_goes_below_zero_only_where_fills_do():
+    values = np.random.default_rng(0).exponential(size=(3, 100))
+    (ax,) = plot.distributions(draws_of(values[0], values[1:] - [[0], [1]]))
+    assert [line.get_xdata().min() < 0 for line in ax.lines] == [False, True, False]
+    assert np.trapezoid(*ax.lines[-1].get_data()[::-1]) == pytest.approx(1, abs=0.02)
+
+
+def test_a_few_fills_are_drawn_one_by_one():
+    (ax,) = plot.distributions(draws_of(np.linspace(0, 1, 50), [[0.5, 2.5], [0.25, -1.5]]))
+    assert ax.collections[1].get_offsets().tolist() == [[1, 0.5], [1, 2.5], [2, 0.25], [2, -1.5]]
+    assert len(ax.collections[0].get_offsets()) == 50 and not ax.lines
 
 
 def test_tipping_points_are_a_line_or_a_map():

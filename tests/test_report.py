@@ -79,6 +79,8 @@ def test_ratios_are_shown_as_ratios_and_proportions_as_proportions(mi):
     row = table.iloc[-1]
     assert row["Estimate"] == f"{np.exp(ratio.estimate.iloc[0]):.2f}"
     assert row["Measure"] == "Risk ratio" and "90% CI" in table
+    shown = ratio.summary(exponentiate=True)["estimate"]
+    assert_allclose(shown, [np.exp(ratio.estimate.iloc[0]), *ratio.estimate.iloc[1:]])
 
 
 def test_subgroups_come_with_their_test(mi):
@@ -156,6 +158,8 @@ def test_tipping_points_that_would_mislead_are_refused():
     options = {"delta": {"drug": [0]}, "n_imputations": 2}
     with pytest.raises(ValueError, match="would bias a responder analysis"):
         tipping_point(imputer, RESPONDER, trial(), variance="jackknife", **options)
+    with pytest.raises(ValueError, match="bias a responder analysis"):
+        jackknife(imputer, RESPONDER, trial())
     with pytest.raises(ValueError, match="Name one with term="):
         tipping_point(imputer, Subgroups(RESPONDER, "sex"), trial(), **options)
     with pytest.raises(TypeError, match="n_imputation"):

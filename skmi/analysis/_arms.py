@@ -294,7 +294,7 @@ def trial_context(analysis: Any, tables: Completed, by: Hashable = None) -> dict
         arms, visits = _arms_by_row(analysis, tables), list(analysed_visits(analysis, tables))
     name, base = tables.container.term(analysis.arm), reference_arm(arms, analysis.reference)
     effects = [None if a == base else f"{name}[{text}]" for a, text in enumerate(arms.labels)]
-    rows = []
+    rows: list[dict[str, Any]] = []
     for visit in visits:
         counted = visit.rows[~gaps(tables, visit.outcome)[visit.rows]]
         own_arms = replace(arms, codes=arms.codes[:, counted])

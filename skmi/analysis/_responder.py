@@ -254,7 +254,7 @@ class Responder(VisitAnalysis):
     def _mantel_haenszel(self, sample: VisitSample, responds: Floats) -> AdjustedRisks:
         (x, n), arms = self._count(sample, responds), len(sample.arms.values)
         by_arm, names = n.reshape(len(n), -1, arms, n.shape[2]), some(as_list(self.strata))
-        complete = (by_arm > 0).all(axis=2)
+        complete: Any = (by_arm > 0).all(axis=2)
         if not complete.any(axis=2).all():
             raise ValueError(
                 f"No stratum of {names} has subjects of every arm. Use fewer and larger strata, "

@@ -85,7 +85,7 @@ def count_by_stratum(cell: Ints, stratum: Ints, responds: Floats) -> tuple[Float
     shape = len(cell), int(cell.max()) + 1, int(stratum.max()) + 1
     keys = np.ravel_multi_index((np.arange(len(cell))[:, None], cell, stratum), shape).ravel()
     x, n = (np.bincount(keys, w, np.prod(shape)).reshape(shape) for w in (responds.ravel(), None))
-    return x, n.astype(float)
+    return x.astype(float), n.astype(float)
 
 
 def mantel_haenszel(x: Floats, n: Floats, base: int, n_arms: int, measure: str) -> AdjustedRisks:

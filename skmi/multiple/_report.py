@@ -74,7 +74,10 @@ def report(
     table = pd.DataFrame(rows)
     if not any(row["Subgroup"] for row in rows):
         table = table.drop(columns=["Subgroup", "Interaction p"])
-    return table.set_index([key for key in _KEYS if key in table])
+    keys = [key for key in _KEYS if key in table]
+    # Levels in the report's own order, so that pandas takes the index for sorted.
+    codes, levels = zip(*(table.pop(key).factorize() for key in keys))
+    return table.set_axis(pd.MultiIndex(levels, codes, names=keys))
 
 
 def _read(name: Any, source: Any) -> tuple[PooledResult, dict[str, Any]]:
