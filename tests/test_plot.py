@@ -156,8 +156,8 @@ def test_a_forest_plot_prints_effects_per_unit_or_standard_deviation():
 
 def test_a_forest_plot_of_subgroups_shows_their_effects():
     fit = Subgroups(Cox(["arm", "age"], **OUTCOME), "site").fit(survival_table())
-    ax = plot.forest(fit, labels={fit.terms_[0]: r"$\first$"})
-    assert ticks(ax.yaxis)[1:] == fit.terms_[1:3]
+    ax = plot.forest({"_all": fit}, labels={fit.terms_[0]: r"$\first$"})
+    assert ticks(ax.yaxis)[1:] == fit.terms_[1:3] and legend(ax) == ["_all"]
     ax.figure.savefig(io.BytesIO())
 
 

@@ -110,7 +110,7 @@ def _draw(results: Any, level: float, bands: bool, at_risk: Any, ax: Any, incide
     times, counts = _numbers_at_risk(next(iter(named.values())), at_risk)
     ax = get_axes(ax, (6.0, 4.0 + 0.2 * (len(counts) + 1) * bool(counts)))
     colours: dict[str, str] = {}
-    rows = []
+    rows, drawn = [], len(ax.lines)
     for i, (name, curves) in enumerate(tables.items()):
         # A term reads "S(2 | arm=1)", or "S(2)" for a single curve.
         groups = np.array([term.partition(" | ")[2][:-1] for term in curves.index])
@@ -126,7 +126,9 @@ def _draw(results: Any, level: float, bands: bool, at_risk: Any, ax: Any, incide
         counts_below(ax, "Number at risk", times, rows)
     ax.set(xlabel="Time", xlim=(0, None))
     if len(colours) > 1 or None not in named:
-        legend_above(ax, ncols=len(named) if len(named) > 1 else min(len(colours), 3))
+        legend_above(
+            ax, list(ax.lines)[drawn:], ncols=len(named) if len(named) > 1 else min(len(colours), 3)
+        )
     return ax
 
 

@@ -9,7 +9,17 @@ from matplotlib.lines import Line2D
 from skmi._parameters import as_list, check_level
 from skmi._typing import Floats
 from skmi.plot._sources import completed
-from skmi.plot._style import COLOURS, GREY, LINES, by_name, counts_below, get_axes, nth, text
+from skmi.plot._style import (
+    COLOURS,
+    GREY,
+    LINES,
+    by_name,
+    counts_below,
+    get_axes,
+    legend,
+    nth,
+    text,
+)
 from skmi.pooling._estimates import Estimates
 from skmi.pooling._result import PooledResult
 from skmi.tables._completed import Completed
@@ -103,7 +113,7 @@ def mean_profiles(
     keys += [
         Line2D([], [], color=GREY, label=name, **style) for name, (_, style) in profiles.items()
     ]
-    ax.legend(handles=keys, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    legend(ax, keys, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 

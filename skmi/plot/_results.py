@@ -113,7 +113,7 @@ def forest(
     if exponentiate:
         ratio_axis(ax)
     if None not in tables:
-        legend_above(ax)
+        legend_above(ax, list(ax.lines)[-len(tables) :])
     return ax
 
 

@@ -61,7 +61,14 @@ def legend_above(ax: Any, handles: Sequence[Any] | None = None, **options: Any) 
     """Place the legend where it covers no data."""
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
     place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": min(len(handles), 3)}
-    ax.legend(handles=handles, frameon=False, **(place | options))
+    legend(ax, handles, **(place | options))
+
+
+def legend(ax: Any, handles: Sequence[Any], **options: Any) -> None:
+    """Show every handle, though matplotlib would hide a label that starts with an underscore."""
+    box = ax.legend(handles, [" "] * len(handles), frameon=False, **options)
+    for entry, handle in zip(box.get_texts(), handles):
+        entry.set_text(handle.get_label())
 
 
 def ratio_axis(ax: Any, which: str = "x") -> None:
