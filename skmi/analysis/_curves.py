@@ -1,5 +1,6 @@
 """Survival predictions in the forms that scikit-survival's metrics take."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,6 +70,17 @@ def read_grid(times: Any, unique_times: Floats, n_rows: int, copies: int = 1) ->
         "Ask for the few that you need with times=[...].",
     )
     return grid
+
+
+def read_horizon(horizon: Any) -> float:
+    """Read one time; a duration is in days."""
+    if len(given := as_list(horizon)) == 1:
+        with suppress(ValueError):
+            return read_times(pd.Series(given, name="horizon")).item()
+    raise ValueError(
+        "horizon must be one time: a number in the unit of the time column, or a timedelta, and "
+        f"not negative; got {horizon!r}."
+    )
 
 
 def warn_of_gap(stretch: tuple[float, float] | None, grid: Floats, where: str = "") -> None:

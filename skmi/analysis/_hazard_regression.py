@@ -16,7 +16,7 @@ from skmi._typing import Bools, Floats, Ints
 from skmi._warnings import warn
 from skmi.analysis._base import Fits, SurvivalAnalysis, kept_terms
 from skmi.analysis._baseline import BaselineSteps, BaselineTable
-from skmi.analysis._curves import concordance, warn_of_gap
+from skmi.analysis._curves import concordance, read_horizon, warn_of_gap
 from skmi.analysis._risk import risk_table
 from skmi.exceptions import ConvergenceWarning
 from skmi.models._cox import CoxFit, EventSums, PartialLikelihood, cox_df, fit_cox, sandwich
@@ -33,7 +33,6 @@ from skmi.tables._survival import (
     Survival,
     past_rounding,
     read_survival,
-    read_times,
     survival_columns,
 )
 
@@ -257,7 +256,7 @@ class HazardRegression(SurvivalAnalysis):
         It warns of times that the data do not cover, in any stratum or in those of ``strata``.
         """
         self._check_gives_risks()
-        grid = read_times(pd.Series(as_list(times), name="horizon"), "horizon")
+        grid = np.array([read_horizon(time) for time in as_list(times) or [times]])
         steps, owner = self._steps, type(self).__name__
         if steps is None:
             raise ValueError(
@@ -302,11 +301,7 @@ class HazardRegression(SurvivalAnalysis):
 
     def _risk_on_link(self, X: Any, horizon: Any = None) -> tuple[Floats, Floats]:
         self._check_gives_risks()
-        if len(as_list(horizon)) != 1:
-            raise ValueError(
-                "horizon must be one time, by which the risk is wanted, in the unit of the "
-                f"training times; got {horizon!r}."
-            )
+        horizon = read_horizon(horizon)
         frame = self._read(X, *self._strata.levels)
         terms, strata = self._design.encode(frame)[self._kept], self._strata.codes(frame)
         table = self._baseline_at(horizon, strata)

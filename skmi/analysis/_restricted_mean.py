@@ -3,15 +3,13 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from skmi._parameters import as_list
 from skmi.analysis._base import Fits
+from skmi.analysis._curves import read_horizon
 from skmi.analysis._group_curves import GroupCurves
 from skmi.models._kaplan_meier import ProductLimit
 from skmi.pooling._estimates import Estimates
 from skmi.tables._completed import Completed
-from skmi.tables._survival import read_times
 
 
 class RestrictedMean(GroupCurves):
@@ -99,7 +97,9 @@ class RestrictedMean(GroupCurves):
         self.cause = cause
 
     def _fit_tables(self, tables: Completed) -> Fits:
-        horizon, groups = self._read_horizon(), self._read_groups(tables)
+        horizon, groups = read_horizon(self.horizon), self._read_groups(tables)
+        if not horizon:
+            raise ValueError("horizon must be one time above zero; got 0.")
         if self.by is None and self.reference is not None:
             raise ValueError("reference is a value of the column by. Set by, or leave it out.")
         reference = 0 if self.reference is None else groups.find(self.reference, "reference")
@@ -115,9 +115,3 @@ class RestrictedMean(GroupCurves):
         terms = [self._term("RMST", horizon, value, tables) for value in groups.values]
         terms += [f"{tables.container.term(self.by)}[{groups.labels[code]}]" for code in others]
         return Fits(Estimates(terms, means @ weights.T, weights * variances[:, None] @ weights.T))
-
-    def _read_horizon(self) -> float:
-        given = as_list(self.horizon)
-        if len(given) != 1 or not (time := read_times(pd.Series(given, name="horizon"), "horizon")):
-            raise ValueError(f"horizon must be one time above zero; got {self.horizon!r}.")
-        return time.item()

@@ -48,7 +48,7 @@ class ProductLimit:
 
     def remaining(self, times: Floats) -> Floats:
         """Count those still followed just after each time."""
-        sets, members = self._sets, self._members
+        sets, members = self._sets, self._members.astype(float)
         count = gather(running_sum(members)[:, ::-1], self._left_by(times))
         if sets.entry is None:
             return count

@@ -98,7 +98,7 @@ def scaled_residuals(
 
 
 def _chosen(fit: EventFit, terms: Any) -> list[int]:
-    known = {**fit.effects, **{term: [j] for j, term in enumerate(fit.cox.terms_)}}
+    known: dict[str, Any] = {**fit.effects, **{term: [j] for j, term in enumerate(fit.cox.terms_)}}
     names = as_list(terms) or fit.cox.terms_
     if unknown := [name for name in names if name not in known]:
         raise ValueError(f"There is no term {some(unknown)}. Choose from {some(known, 20)}.")

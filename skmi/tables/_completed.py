@@ -57,6 +57,27 @@ class Patch:
 Patches = Mapping[Hashable, Patch]
 
 
+@stored("modelled")
+@dataclass(frozen=True)
+class Modelled:
+    """What an imputer's models had beyond main effects.
+
+    ``additive`` lists the columns that it filled from regressions. Each of ``terms`` names the
+    columns of a product, or the one of a curve. Each level of a ``separate`` column had its own
+    models, which allows for any product with it.
+    """
+
+    additive: tuple[Hashable, ...] = ()
+    terms: tuple[tuple[Hashable, ...], ...] = ()
+    separate: tuple[Hashable, ...] = ()
+
+    def has(self, names: set[Hashable]) -> bool:
+        rest = names.difference(self.separate)
+        if len(rest) == 1 < len(names):
+            return True
+        return any(rest == set(term).difference(self.separate) for term in self.terms)
+
+
 @stored("completed")
 @dataclass(frozen=True)
 class Completed:
@@ -73,6 +94,8 @@ class Completed:
     y_patches: Patches = field(default_factory=dict)
     # The column of visits, where an imputer has read the table as long data.
     visit: Hashable = None
+    # None where the fills come from a file, or from an imputer that does not say.
+    modelled: Modelled | None = None
 
     @classmethod
     def read(cls, X: Any, y: Any = None) -> "Completed":
@@ -183,8 +206,8 @@ def _statuses(patch: Patch, first: pd.DataFrame, censored: Any) -> tuple[Ints, t
     distinct, which = np.unique(patch.values, return_inverse=True)
     both = pd.concat([first[name], patch.column.decode(distinct)], ignore_index=True)
     status, causes = read_status(both.rename(name), censored)
-    filled = replace(patch, values=status[n:][which].reshape(patch.values.shape))
-    return filled.over(status[:n]).astype(np.intp), causes  # type: ignore[arg-type]
+    filled = replace(patch, values=status[n:][which].reshape(patch.values.shape).astype(float))
+    return filled.over(status[:n].astype(float)).astype(np.intp), causes
 
 
 def _patched(frame: pd.DataFrame, patches: Patches, k: int) -> pd.DataFrame:

@@ -62,7 +62,8 @@ class Survival:
 
     @property
     def follow_up(self) -> FollowUp:
-        entry, cause = (None if own is None else own[None] for own in (self.entry, self.cause))
+        entry = None if self.entry is None else self.entry[None]
+        cause = None if self.cause is None else self.cause[None]
         return FollowUp(self.time[None], self.event[None], entry, cause, self.causes)
 
 
@@ -150,7 +151,7 @@ def read_status(series: pd.Series, censored: Any) -> tuple[Ints, tuple[Any, ...]
             f"Column {series.name!r} (event) has {len(causes)} values besides censored="
             f"{censored!r}, too many to be causes. Check time= and event=, or merge rare causes."
         )
-    return (is_cause * np.cumsum(is_cause))[groups.codes], causes
+    return np.where(is_cause, np.cumsum(is_cause), 0)[groups.codes], causes
 
 
 def _is_censored(values: list[Any], censored: Any) -> Bools:
