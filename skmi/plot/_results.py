@@ -84,9 +84,12 @@ def forest(
     """
     check_count("decimals", decimals, 0, 15)
     named, labels = by_name(results), dict(labels or {})
-    tables = {name: _summary(source, level, exponentiate) for name, source in named.items()}
+    found = {
+        name: own if hasattr(own, "summary") else result_of(own) for name, own in named.items()
+    }
+    tables = {name: result.summary(level, exponentiate) for name, result in found.items()}
     known = list(dict.fromkeys(term for table in tables.values() for term in table.index))
-    usual = (_usual_terms(named[name], table, exponentiate) for name, table in tables.items())
+    usual = (_usual_terms(found[name], table, exponentiate) for name, table in tables.items())
     terms = as_list(terms) or list(dict.fromkeys(term for own in usual for term in own))
     asked = [*terms, *labels, *(per if isinstance(per, Mapping) else ())]
     if unknown := [term for term in asked if term not in known]:
@@ -117,15 +120,7 @@ def forest(
     return ax
 
 
-def _summary(source: Any, level: float, exponentiate: bool) -> pd.DataFrame:
-    return (source if hasattr(source, "summary") else result_of(source)).summary(
-        level, exponentiate
-    )
-
-
 def _usual_terms(source: Any, table: pd.DataFrame, exponentiate: bool) -> list[str]:
-    if isinstance(source, MultipleImputer):
-        source = source.estimators_[0]
     context = context_of(source)
     if effects := [row["effect"] for row in context.get("rows", ()) if row["subgroup"]]:
         return [term for term in effects if term in table.index]
