@@ -1,6 +1,6 @@
 """Does the corrected concordance match the concordance in new patients?
 
-    python -m benchmarks.optimism [--replicates 100] [--resamples 5] [--n-jobs 2]
+    python -m benchmarks.optimism [--replicates 100] [--resamples 4] [--n-jobs 2]
 
 Each cohort has 200 patients, about a third of them censored, and 15 standard normal candidates
 that are correlated 0.2. Five have an effect. In every candidate 30% of the values are missing
@@ -46,7 +46,7 @@ def replicate(seed, n_resamples):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=100)
-    parser.add_argument("--resamples", type=int, default=5)
+    parser.add_argument("--resamples", type=int, default=4)
     parser.add_argument("--n-jobs", type=int, default=2)
     options = parser.parse_args()
     tables = Parallel(options.n_jobs)(

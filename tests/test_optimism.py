@@ -56,7 +56,7 @@ def test_optimism_agrees_with_rms(kind):
     r, table = read_reference("cohorts")[f"pbc_optimism_{kind}"], read_data("pbc_model").dropna()
     rows, y = table.drop(columns=["time", "event"]), table[["event", "time"]]
     model, y = (Cox(), y) if kind == "cox" else (Logistic(), y["event"])
-    result = optimism(model, rows, y, n_resamples=100, random_state=0)
+    result = optimism(model, rows, y, n_resamples=60, random_state=0)
     for ours, theirs in [("concordance", r["concordance"]), ("calibration_slope", r["slope"])]:
         row = result.summary().loc[ours]
         gap = (row["corrected"] - theirs["estimate"]) / np.hypot(

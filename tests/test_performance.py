@@ -134,11 +134,16 @@ def test_the_curve_finds_a_known_miscalibration():
 def test_fine_gray_is_judged_by_the_absolute_risk_and_cause_specific_cox_is_refused():
     old, new = competing(3000, 0), competing(3000, 1)
     settings = {"cause": 1, "censored": 0, **NAMES}
-    result = performance(FineGray(**settings).fit(old), new, horizon=1.5, thresholds=0.3)
+    model = FineGray(**settings).fit(old)
+    result = performance(model, new, horizon=1.5, thresholds=0.3)
     times, incidence = cumulative_incidence_competing_risks(new["event"], new["time"])
     assert result.observed == pytest.approx(incidence[1, times <= 1.5][-1])
     assert_allclose(result.summary()["estimate"][1:3], 1, atol=0.12)
     assert_allclose(result.calibration["observed"], result.calibration["predicted"], atol=0.07)
+    gaps = new[:600].assign(x=new["x"].mask(np.arange(3000) % 5 == 0))
+    options = {"horizon": 1.5, "missing": "impute", "n_imputations": 3, "random_state": 0}
+    whole, imputed = (estimates(model, rows, **options) for rows in (new[:600], gaps))
+    assert imputed["concordance"] == pytest.approx(whole["concordance"], abs=0.02)
     with pytest.raises(ValueError, match="FineGray"):
         performance(Cox(**settings).fit(old), new, horizon=1.5)
 
@@ -204,6 +209,11 @@ def test_a_predictor_that_the_cohort_lacks_is_filled_with_a_warning(missing):
     assert_allclose(*tables)
     with pytest.raises(ValueError, match=r"lacks.*'site'.*'Site'"):
         performance(model, new.rename(columns={"site": "Site"}), new_y, horizon=1)
+
+
+def test_a_lacking_column_that_is_no_predictor_raises_no_warning():
+    cox = Cox(["marker"]).fit(FULL, FULL_Y)
+    assert_allclose(*(estimates(cox, x, FULL_Y, horizon=1) for x in (FULL, FULL[["marker"]])))
 
 
 def test_constant_predictions_have_no_slope():

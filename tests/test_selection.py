@@ -42,6 +42,7 @@ def test_selection_is_mices(kind):
     assert_allclose(draws.pool(model).summary()[["estimate", "std_error"]], expected, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The imputer filled .* knowing nothing")
 def test_factors_and_splines_go_whole_and_products_go_first():
     cox = Cox(formula="marker + cr(age, df=3) + site * smoker + stage")
     model = mi(BackwardSelection(cox, threshold=0, keep="marker")).fit(X, Y)

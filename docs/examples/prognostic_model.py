@@ -1,42 +1,48 @@
-"""Tune a prognostic model with its imputation, validate it, and apply it to a new patient.
+"""A whole prognostic study: describe, impute, fit, tune, validate, and predict for one patient.
 
-The data are a quarter of the free light chain cohort of Dispenzieri and others (2012), as
-scikit-survival ships it.
+The data are part of the free light chain cohort of Dispenzieri and others (2012), as
+scikit-survival ships it. The model is developed on people sampled in 1995 and 1996, and validated
+on those sampled later. Creatinine is missing for about one in seven.
 """
 
-from sklearn.model_selection import GridSearchCV, KFold, train_test_split
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.model_selection import GridSearchCV, KFold
 from sksurv.datasets import load_flchain
-from sksurv.metrics import brier_score
 
-from skmi import MultipleImputer, NelsonAalenCovariateImputer
-from skmi.analysis import Cox
+from skmi import MultipleImputer, NelsonAalenCovariateImputer, validation
+from skmi.analysis import BackwardSelection, Cox
 
-X, y = load_flchain()
-X = X[["age", "kappa", "lambda", "creatinine"]].assign(male=X["sex"] == "M")
-X_train, X_test, y_train, y_test = train_test_split(X[::4], y[::4], random_state=0)
+table, outcome = load_flchain()
+table, outcome = table[::4], outcome[::4]
+early = table["sample.yr"].isin(["1995", "1996"]).to_numpy()
+table = table[["age", "sex", "kappa", "lambda", "creatinine"]].rename(columns={"lambda": "lam"})
+X, y, X_later, y_later = table[early], outcome[early], table[~early], outcome[~early]
+five_years = 1826
 
-# Imputation is inside the model, so each fold imputes from its own training rows alone.
+# Imputation and selection are inside the model, so every fold and every sample repeats them.
+cox = Cox(formula="cr(age, df=3) + sex + np.log(kappa) + np.log(lam) + np.log(creatinine)")
 model = MultipleImputer(
-    NelsonAalenCovariateImputer(log_transform=["creatinine"]),
-    make_pipeline(StandardScaler(), Cox()),
+    NelsonAalenCovariateImputer(models="pmm", log_transform=["kappa", "lam", "creatinine"]),
+    BackwardSelection(cox, keep=["age"]),
     n_imputations=5,
     random_state=0,
 )
-grid = {"imputer__hazard": ["nelson_aalen", "compatible"], "estimator__cox__alpha": [0, 10]}
-search = GridSearchCV(model, grid, cv=KFold(3, shuffle=True, random_state=0)).fit(X_train, y_train)
+folds = KFold(3, shuffle=True, random_state=0)
+search = GridSearchCV(model, {"estimator__threshold": [0.05, 0.157]}, cv=folds).fit(X, y)
 best = search.best_estimator_
 
-five_years = 5 * 365
-alive = [curve(five_years) for curve in best.predict_survival_function(X_test)]
+print("The cohort", best.draws_.describe().round(2).to_string(na_rep=""), sep="\n", end="\n\n")
 print("Chosen:", search.best_params_)
-print(f"Test concordance: {best.score(X_test, y_test):.3f}")
-print(f"Test Brier score at five years: {brier_score(y, y_test, alive, five_years)[1][0]:.3f}")
+print("Selected:", best.estimators_[0].selected_, end="\n\n")
 
-patient = X_test[X_test["creatinine"].isna()][:1]
-(curve,), (spread,) = best.predict_survival_function(patient, return_std=True)
+# The search is validated, not its winner, as the tuning is part of how the model was made.
+# A paper would use 20 imputations and 200 resamples.
+print(validation.optimism(search, X, y, horizon=five_years, n_resamples=4, random_state=0), "\n")
+
+later = validation.performance(best, X_later, y_later, horizon=five_years, thresholds=[0.1, 0.2])
+print(later, later.net_benefit.round(3), sep="\n\n", end="\n\n")
+
+patient = X_later[X_later["creatinine"].isna()].sample(1, random_state=0)
+risk, low, high = best.predict_risk(patient, horizon=five_years).iloc[0]
 print(
-    f"A patient with no creatinine result: {curve(five_years):.1%} alive at five years "
-    f"(SD over imputations {spread(five_years):.1%})"
+    f"Five-year risk of a patient with no creatinine result: {risk:.1%} ({low:.1%} to {high:.1%})"
 )

@@ -41,7 +41,7 @@ class Batch:
         """Yield what each model's ``predict``, ``decision_function`` or ``predict_proba`` gives."""
         first = self.models[0]
         for part, terms, offset in self._encoded():
-            eta = predict(terms, np.array([self.models[k].coef_ for k in part])) + offset
+            eta: Any = predict(terms, np.array([self.models[k].coef_ for k in part])) + offset
             if isinstance(first, Logistic):
                 eta *= -1 if first.classes_[0] == first.event_class_ else 1
                 if method == "predict_proba":
@@ -56,7 +56,7 @@ class Batch:
             for i, k in enumerate(part):
                 model, own = self.models[k], terms[i % len(terms)]
                 if isinstance(model, Logistic):
-                    variance = np.vecdot(own, model.covariance_ @ own, axis=0)
+                    variance = (model.covariance_ @ own * own).sum(axis=0)
                     yield model.coef_ @ own + offset[i % len(offset)], variance
                 else:
                     strata = self._strata(k)

@@ -14,15 +14,18 @@ from sklearn.utils.validation import check_is_fitted
 from skmi._parameters import as_list, check_level
 from skmi._typing import Floats
 from skmi._warnings import warnings_once
+from skmi.analysis._cox import Cox
 from skmi.analysis._curves import concordance, read_grid, step_functions
 from skmi.analysis._hazard_regression import HazardRegression
 from skmi.analysis._regression import Logistic, Regression
+from skmi.analysis._selection import BackwardSelection
 from skmi.analysis._stacked import Stacked
 from skmi.analysis._wrapper import Wrapper
+from skmi.imputers._base import BaseImputer
 from skmi.multiple._batched import Batch
 from skmi.multiple._curves import curves_on_grid
 from skmi.multiple._pipelines import final_step, last_model, layers, through_wrappers
-from skmi.multiple._risks import link_of, outcome_columns, pool_risks, spare_columns, with_empty
+from skmi.multiple._risks import link_of, outcome_columns, pool_risks, unused_columns, with_empty
 from skmi.tables._completed import Completed
 from skmi.tables._frames import Header, read_frame
 from skmi.tables._survival import read_survival
@@ -215,7 +218,8 @@ class PredictionMixin:
                 "predict_proba or predict_survival_function."
             )
         with warnings_once():
-            etas, variances = map(np.array, zip(*self._risks_on_link(self._new_rows(X), horizon)))
+            each = self._risks_on_link(self._new_rows(X, for_risks=True), horizon)
+            etas, variances = map(np.array, zip(*each))
         df = model.df_complete_ if isinstance(model, Logistic) else np.inf
         return pool_risks(model._risk_link, etas, variances, df, level, read_frame(X)[0].index)
 
@@ -256,7 +260,7 @@ class PredictionMixin:
             return concordance(outcome, risk, sample_weight)
         # These scores read an outcome in X from the completed rows, so it is put back in them.
         frame, inner = read_frame(X)[0], last_model(model)
-        observed = {name: frame[name].array for name in outcome_columns(inner) if name in frame}
+        observed = {str(n): frame[n].array for n in outcome_columns(inner) if n in frame}
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
         scores = [
             fitted.score(
@@ -266,20 +270,22 @@ class PredictionMixin:
         ]
         return float(np.mean(scores))
 
-    def _new_rows(self, X: Any) -> Completed:
+    def _new_rows(self, X: Any, for_risks: bool = False) -> Completed:
         """Complete new rows without their outcome, less any rows that the imputer added."""
         check_is_fitted(self)
         frame, container = read_frame(X)
         names, model = self._header.names, self.estimators_[0]
         # An imputer that was not told of an outcome in X would take it for a covariate.
-        own = (getattr(step, "_optional_columns", list)() for _, step in self._imputation.steps)
-        told = [name for columns in own for name in columns]
+        ours = [step for _, step in self._imputation.steps if isinstance(step, BaseImputer)]
+        told = [name for step in ours for name in step._optional_columns()]
         unseen = [n for n in outcome_columns(last_model(model)) if n in names and n not in told]
+        if isinstance(final_step(model), Cox) and not for_risks:
+            unseen = []  # Stored models must give the scores and curves that they always gave.
         if self._header.by_position or container.kind == "array":
             if unseen:
                 frame = self._header.read(X, "MultipleImputer", [*told, *unseen])[0]
-        elif not set(names) <= {*frame, *told}:
-            unseen += [n for n in spare_columns(model) if n not in (*frame, *told) and n in names]
+        elif isinstance(model, BackwardSelection):  # Columns that it dropped need not come.
+            unseen += [n for n in unused_columns(model) if n not in (*frame, *told) and n in names]
         tables = self._complete_new(with_empty(frame, unseen, names) if unseen else X, True)
         return tables if len(tables.frame) == len(frame) else tables.take(np.arange(len(frame)))
 
@@ -304,7 +310,7 @@ class PredictionMixin:
 
     def _each_link(self, X: Any, horizon: Any) -> Iterator[Floats]:
         """Yield each model's risks on the scale of ``link_of``, whether or not it has intervals."""
-        tables = self._new_rows(X)
+        tables = self._new_rows(X, for_risks=True)
         if hasattr(last_model(self.estimators_[0]), "_risk_on_link"):
             return (eta for eta, _ in self._risks_on_link(tables, horizon))
         return (link_of(model, table, horizon) for model, table in self._pairs(tables))

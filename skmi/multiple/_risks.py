@@ -1,20 +1,19 @@
 """Risks from any model, and their pooling over imputations."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
+from sklearn.pipeline import Pipeline
 
 from skmi._parameters import as_list
 from skmi._typing import Floats
-from skmi.analysis._base import Analysis
 from skmi.analysis._curves import read_grid
 from skmi.analysis._hazard_regression import HazardRegression
 from skmi.analysis._regression import Regression
 from skmi.analysis._risk import inverse_link, risk_table
-from skmi.analysis._selection import BackwardSelection
 from skmi.multiple._curves import curves_on_grid
 from skmi.multiple._pipelines import last_model, layers, through_wrappers
 from skmi.pooling._rules import barnard_rubin_df, ratio
@@ -101,25 +100,27 @@ def outcome_columns(model: Any) -> list[Hashable]:
     return []
 
 
-def spare_columns(model: Any) -> list[Hashable]:
-    """Name the columns that a selection has no use for, unless they pass through a pipeline."""
+def unused_columns(model: Any) -> list[Hashable]:
+    """Name the columns that a built-in regression ignores, unless they pass through a pipeline."""
     *outer, last = layers(model)
-    selects = any(isinstance(layer, BackwardSelection) for layer in outer)
-    if not selects or not isinstance(last, Analysis) or any(hasattr(o, "steps") for o in outer):
+    if not isinstance(last, Regression | HazardRegression) or _has_steps(outer):
         return []
-    analysis: Any = last
-    if isinstance(analysis, Regression):
-        needed = [column.name for column in analysis._offset_design.columns]
+    if isinstance(last, Regression):
+        needed = [column.name for column in last._offset_design.columns]
     else:
-        needed = list(analysis._strata.levels)
-    needed += [column.name for column in analysis._design.columns]
-    return [name for name in analysis._header.names if name not in needed]
+        needed = list(last._strata.levels)
+    needed += [column.name for column in last._design.columns]
+    return [name for name in last._header.names if name not in needed]
+
+
+def _has_steps(models: Iterable[Any]) -> bool:
+    return any(isinstance(model, Pipeline) for model in models)
 
 
 def without_outcome(model: Any, X: Any) -> Any:
     """Empty the outcome's columns, where an imputer ahead of the analysis could learn from them."""
     names = outcome_columns(last_model(model))
-    if not names or not any(hasattr(layer, "steps") for layer in layers(model)):
+    if not names or not _has_steps(layers(model)):
         return X
     frame, container = read_frame(X)
     known = list(getattr(model, "feature_names_in_", frame.columns))

@@ -14,7 +14,7 @@ from skmi.analysis._fine_gray import FineGray
 from skmi.analysis._regression import Logistic
 from skmi.multiple._multiple_imputer import MultipleImputer
 from skmi.multiple._pipelines import last_model, layers
-from skmi.multiple._risks import outcome_columns, predict_link, spare_columns, with_empty
+from skmi.multiple._risks import outcome_columns, predict_link, unused_columns, with_empty
 from skmi.tables._completed import Completed
 from skmi.tables._frames import is_unnamed, read_frame, rows_of, some
 from skmi.tables._response import only_outcome, read_classes
@@ -116,7 +116,7 @@ def with_all_predictors(model: Any, X: Any) -> tuple[Any, list[Hashable]]:
     for layer in layers(model):
         for step in _steps(layer):
             optional.update(getattr(step, "_optional_columns", list)())
-    spare = spare_columns(model)
+    spare = unused_columns(model)
     if container.kind != "array":
         known = getattr(model, "feature_names_in_", ())
         absent = [n for n in known if n not in {*frame.columns, *optional} and not is_unnamed(n)]

@@ -126,7 +126,7 @@ class Performance(Stored):
             ``estimate``, ``std_error``, ``ci_low`` and ``ci_high``.
         """
         check_level(level)
-        rows = [_pooled(*each, scale, level) for each, scale in zip(self._each.T, _SCALES)]
+        rows = [_pooled(each, scale, level) for each, scale in zip(self._each.T, _SCALES)]
         return pd.DataFrame(rows, MEASURES, ["estimate", "std_error", "ci_low", "ci_high"])
 
     def __repr__(self) -> str:
@@ -243,8 +243,8 @@ def _read_thresholds(thresholds: Any) -> Floats:
     return values
 
 
-def _pooled(estimates: Floats, errors: Floats, scale: Any, level: float) -> list[float]:
-    there, back, slope = scale
+def _pooled(each: Floats, scale: Any, level: float) -> list[float]:
+    (estimates, errors), (there, back, slope) = each, scale
     if not np.all(slope(estimates) > 0):  # A concordance of 1, say, has no logit.
         there, back, slope = _SCALES[1]
     mean, variance, df = rubins_rules(there(estimates), (errors / slope(estimates)) ** 2)
@@ -262,10 +262,11 @@ def _calibration(endpoint: Endpoint, etas: Floats) -> pd.DataFrame:
     few = min(endpoint.case.sum(), (~endpoint.case).sum()) < _EVENTS_FOR_MORE
     knots = np.unique(np.quantile(etas.round(8), _KNOTS if few else _MORE_KNOTS, method="nearest"))
     # Evenly spaced risks suit the plot, but the link is needed to tell apart those near 0 or 1.
-    fine = np.linspace(*np.quantile(etas, [0.01, 0.99]), 50 * _CURVE_POINTS)
+    low, high = np.quantile(etas, [0.01, 0.99])
+    fine = np.linspace(low, high, 50 * _CURVE_POINTS)
     risks = inverse_link(link, fine)
-    grid = np.interp(np.linspace(risks[0], risks[-1], _CURVE_POINTS), risks, fine)
-    grid = distinct if len(distinct) < 10 else grid
+    even = np.interp(np.linspace(risks[0], risks[-1], _CURVE_POINTS), risks, fine)
+    grid: Any = distinct if len(distinct) < 10 else even
     # The working model's warnings would name terms that the user never made.
     with recording() as caught:
         fits = np.array([endpoint.smooth(eta, knots, grid) for eta in etas])
@@ -333,8 +334,7 @@ def _default_imputer(endpoint: Endpoint) -> tuple[Any, Any]:
     if endpoint.link == "logit":
         return ChainedImputer(), endpoint.event
     y = pd.DataFrame({"event": endpoint.event + 2 * endpoint.competing, "time": endpoint.time})
-    settings = {"censored": 0} if endpoint.competing.any() else {}
-    return NelsonAalenCovariateImputer(**settings), y.to_records(index=False).view(np.ndarray)
+    return NelsonAalenCovariateImputer(censored=0), y
 
 
 def _like(imputer: Any, frame: pd.DataFrame) -> Any:
