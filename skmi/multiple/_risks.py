@@ -60,12 +60,11 @@ def link_of(model: Any, X: Any, horizon: float | None) -> Floats:
     if hasattr(model, "_risk_on_link"):
         return model._risk_on_link(X, horizon)[0]
     with np.errstate(divide="ignore"):
-        if hasattr(model, "predict_risk"):
-            risk = np.asarray(model.predict_risk(X, horizon)["risk"])
-            return special.logit(risk) if horizon is None else np.log(-np.log1p(-risk))
         if horizon is None:
             without, risk = np.log(np.asarray(model.predict_proba(X), dtype=float)).T
             return risk - without
+        if hasattr(model, "predict_risk"):
+            return np.log(-np.log1p(-np.asarray(model.predict_risk(X, horizon)["risk"])))
         if not hasattr(model, "unique_times_"):
             model.predict_survival_function(X[:1])  # Coxnet says that it needs a baseline.
             raise TypeError(

@@ -38,7 +38,7 @@ def check_model(model: Any, owner: str) -> None:
 
 
 def is_binary(model: Any) -> bool:
-    return hasattr(last_model(model), "predict_proba")
+    return hasattr(last_model(model), "classes_")
 
 
 def read_endpoint(model: Any, X: Any, y: Any, horizon: Any, owner: str) -> Endpoint:
