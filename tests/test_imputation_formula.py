@@ -181,6 +181,13 @@ def test_a_cell_of_one_complete_subject_does_not_stop_the_jackknife():
     assert_frame_equal(means.refit(1.0 * kept[None]).table(0)[kept], without, rtol=1e-5)
 
 
+def test_a_changing_column_is_never_carried_to_a_new_subjects_missed_visits():
+    X = retrieved()
+    imputer = Imputer(**OPTIONS, formula=f"{SATURATED} + off", fill="expected").fit(X)
+    with pytest.raises(ValueError, match=r"'off' .* missing for subjects 1002 at visits 8, 12"):
+        imputer.transform(X[(X["id"] == 1002) & (X["week"] < 8)])
+
+
 def test_a_repeated_column_warns():
     with pytest.warns(DataWarning, match="'copy' are constant, or repeat"):
         Imputer(**OPTIONS, formula=f"{SATURATED} + copy").fit(retrieved().eval("copy = 2 * base"))

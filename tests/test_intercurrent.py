@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from sklearn import config_context
+from sklearn import clone, config_context
 from sklearn.pipeline import make_pipeline
 
 from skmi import MultipleImputer, bootstrap, jackknife
@@ -78,24 +78,28 @@ def test_events_are_routed():
         assert_frame_equal(pipeline.fit_transform(TRIAL, intercurrent=EVENTS), by_columns())
 
 
-@pytest.mark.parametrize("wrap", [lambda imputer: imputer, make_pipeline])
-def test_events_follow_their_subjects_into_samples(wrap):
-    table, columns = wrap(Imputer(**OPTIONS)), wrap(Imputer(**OPTIONS, **COLUMNS))
+def test_the_jackknife_takes_events():
     assert_frame_equal(
-        jackknife(table, ANALYSIS, TRIAL, intercurrent=EVENTS).summary(),
+        jackknife(Imputer(**OPTIONS), ANALYSIS, TRIAL, intercurrent=EVENTS).summary(),
         jackknife(Imputer(**OPTIONS, **COLUMNS), ANALYSIS, MERGED).summary(),
     )
+
+
+@pytest.mark.parametrize(
+    ("wrap", "options"), [(make_pipeline, {}), (clone, {"subject": "site", "strata": []})]
+)
+def test_events_follow_their_subjects_into_renumbered_samples(wrap, options):
+    table, columns = wrap(Imputer(**OPTIONS)), wrap(Imputer(**OPTIONS, **COLUMNS))
     trial, merged = (
         pd.concat([T, T.assign(id=T["id"] + 500)]).assign(site=lambda T: T["id"] // 2)
         for T in (TRIAL, MERGED)
     )
     events = pd.concat([EVENTS, EVENTS.assign(id=EVENTS["id"] + 500)])
-    for options in ({}, {"subject": "site", "strata": []}):
-        options |= {"n_resamples": 4, "n_imputations": 4}
-        assert_frame_equal(
-            bootstrap(table, ANALYSIS, trial, imputer__intercurrent=events, **options).summary(),
-            bootstrap(columns, ANALYSIS, merged, **options).summary(),
-        )
+    options = options | {"n_resamples": 4, "n_imputations": 4}
+    assert_frame_equal(
+        bootstrap(table, ANALYSIS, trial, imputer__intercurrent=events, **options).summary(),
+        bootstrap(columns, ANALYSIS, merged, **options).summary(),
+    )
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,10 @@ from scipy import linalg
 import skmi
 from skmi import MultipleImputer, ReferenceBasedImputer
 from skmi.analysis import MMRM
+from skmi.analysis._arms import trial_context
 from skmi.exceptions import DataWarning
 from skmi.models._covariance import STRUCTURES
+from skmi.tables._completed import Completed
 from tests.reference import read_data, read_reference
 from tests.trials import COLUMNS, LONG, WIDE, to_long, wide_trial
 
@@ -191,6 +193,15 @@ def test_stacked_fits_equal_single_ones(monkeypatch):
             assert_frame_equal(mi.pool(mmrm).summary(), each, rtol=1e-5)
 
 
+@pytest.mark.parametrize("roles", [LONG, WIDE | {"subject": None, "visit": None}])
+def test_a_report_counts_as_it_does_for_other_analyses(roles):
+    X = trial().dropna() if roles is LONG else wide_trial().dropna(subset=COLUMNS, how="all")
+    mmrm = MMRM(**roles, at="all", reference="placebo", formula="arm + base")
+    assert mmrm.fit(X)._fit_context == trial_context(mmrm, Completed.read(X))
+    mi = MultipleImputer(ReferenceBasedImputer(**roles), n_imputations=2, random_state=0).fit(X)
+    assert mi.pool(mmrm)._context == trial_context(mmrm, mi.draws_._tables)
+
+
 def test_a_formula_takes_imputed_covariates():
     X = wide_trial(60, dropout=0, gaps=0)
     X.loc[:9, "base"] = np.nan
@@ -200,6 +211,14 @@ def test_a_formula_takes_imputed_covariates():
     assert_frame_equal(
         mi.pool(mmrm).summary(), mi.pool(lambda X, y: mmrm.fit(X)).summary(), rtol=1e-5
     )
+
+
+@pytest.mark.parametrize("formula", [None, SATURATED])
+def test_one_variance_does_not_hide_a_baseline_visit(formula):
+    X = trial()
+    X["score"] = X["score"].mask(X["week"] == 2, X["base"])
+    with pytest.warns(DataWarning, match="at visits 2 is constant, or follows exactly"):
+        MMRM(**LONG, formula=formula, structure="ar1").fit(X)
 
 
 def test_repeated_terms_are_dropped_by_name():

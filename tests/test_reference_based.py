@@ -72,6 +72,47 @@ def test_the_mode_is_that_of_norm2_and_the_counts_are_right():
     assert_allclose(summary["log_posterior"], [144.584544, 221.769666], atol=1e-5)
 
 
+def test_the_causal_model_agrees_with_refbasedmi():
+    """RefBasedMI 0.2.0 takes K0, which is effect_maintained, and K1 = 1 - effect_decay."""
+    X, options = read_data("asthma"), ASTHMA | {"subject": "id", "reference": 2, "random_state": 0}
+    causal = options | {"method": "causal", "effect_maintained": 0.6}
+    pooled = impute(X, 2000, **causal, effect_decay=0.05).pool(ANCOVA(**ASTHMA))
+    assert_agrees(pooled.summary().loc["treat[3]"], 0.2513, 0.1035, 0.0042, 100)
+
+    # Under one seed, the fills lie this far from those of J2R towards those of CIR.
+    j2r, cir = (Imputer(**options, method=m).fit_transform(X)["fev"] for m in ("j2r", "cir"))
+    share = (Imputer(**causal, effect_decay=0.2).fit_transform(X)["fev"] - j2r) / (cir - j2r)
+    last = X["time"].where(X["fev"].notna()).groupby(X["id"]).transform("max")
+    for before, visit, expected in [
+        (2, 4, 0.384),
+        (2, 8, 0.1572864),
+        (2, 12, 0.06442451),
+        (4, 8, 0.24576),
+        (4, 12, 0.1006633),
+        (8, 12, 0.24576),
+    ]:
+        found = share[(X["treat"] == 3) & (last == before) & (X["time"] == visit)]
+        assert found.to_numpy()[[found.argmin(), found.argmax()]] == pytest.approx(expected)
+
+
+def test_the_ridge_prior_agrees_with_norm2():
+    """In norm2 2.0.4 it is prior="invwish", prior.df=3 and prior.sscp=diag(3 * variances)."""
+    X, imputer = read_data("asthma"), Imputer(**ASTHMA, subject="id", ridge=3)
+    means = [[1.960355, 1.930755, 1.912445, 1.931278], [2.170330, 2.216177, 2.224289, 2.206986]]
+    last = [[0.148868, 0.101201, 0.147126, 0.260195], [0.118104, 0.127398, 0.184211, 0.238934]]
+    assert_allclose(imputer.fit(X).means_, means, atol=1e-6)
+    assert_allclose(imputer.covariances_[:, -1], last, atol=1e-6)
+    assert_allclose(imputer.arm_summary_["log_posterior"], [121.353182, 191.406712], atol=1e-5)
+
+    # Of the first 24 on placebo, 9 reach week 12. mcmcNorm gave 4,000 imputations of their mean.
+    small = X[X["id"].isin(np.unique(X.loc[X["treat"] == 2, "id"])[:24])]
+    tables = impute(small, 4000, **ASTHMA, subject="id", ridge=3).draws_._tables
+    mean = tables.numbers("fev", "outcome")[:, tables.frame["time"] == 12].mean(axis=1)
+    print(f"mean {mean.mean():.4f}, standard deviation {mean.std():.4f}")
+    assert mean.mean() == pytest.approx(2.0306, abs=4 * 0.1042 * np.sqrt(2 / 4000))
+    assert mean.std() == pytest.approx(0.1042, rel=0.05)
+
+
 def test_stata_and_sas_files_give_the_results_of_their_csv_twins():
     def estimate(X, columns, subject, reference):
         options = columns | {"reference": reference}

@@ -1,19 +1,25 @@
 """The mixed model for repeated measures."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from skmi._parallel import chunks
 from skmi._parameters import check_option
-from skmi._typing import Floats, Ints
-from skmi._warnings import recording, warn
-from skmi.analysis._arms import trial_context
+from skmi._typing import Ints
+from skmi._warnings import recording, warn, warnings_once
 from skmi.analysis._base import Analysis, Fits, kept_terms
-from skmi.analysis._mmrm_terms import Model, Sample, by_formula, by_visit, learn_terms
+from skmi.analysis._mmrm_terms import (
+    Model,
+    Sample,
+    by_formula,
+    by_visit,
+    learn_terms,
+    report_context,
+)
 from skmi.exceptions import ConvergenceWarning
-from skmi.models._covariance import STRUCTURES, count_parameters
+from skmi.models._covariance import STRUCTURES, count_parameters, has_one_variance
 from skmi.models._reml import RepeatedMeasures
 from skmi.models._small_sample import DF_METHODS, contrasts, contrasts_by_visit, working_size
 from skmi.pooling._estimates import Estimates
@@ -141,17 +147,28 @@ class MMRM(Analysis):
         self.df_method = df_method
         self.mean_weights = mean_weights
 
+    def _fit_alone(self, X: Any, y: Any, **params: Any) -> Self:
+        """The fit gives its own context, since reading the trial takes as long as REML does."""
+        with warnings_once():
+            tables = Completed.read(X, y)
+            return self._adopt(self._fits(tables, **params), 0, tables)
+
     def _context(self, tables: Completed) -> dict[str, Any] | None:
-        if self.formula is not None:
-            with recording():  # The fit has warned of whatever is odd in these columns.
-                if self.arm not in learn_terms(self, tables, self._read(tables)).names:
-                    return None
-        return trial_context(self, tables)
+        with recording():  # The fit has warned of whatever is odd in these columns.
+            sample = self._read(tables)
+            compares = self.formula is None or self.arm in learn_terms(self, tables, sample).names
+        return report_context(self, tables, sample) if compares else None
 
     def _fit_tables(self, tables: Completed) -> Fits:
         sample = self._read(tables)
         model = (by_visit if self.formula is None else by_formula)(self, tables, sample)
         self._check_sizes(sample, model.rank)
+        if has_one_variance(self.structure) and len(exact := model.measures.exact_visits()):
+            warn(
+                f"The outcome at visits {some(sample.layout.visits.values[t] for t in exact)} is "
+                "constant, or follows exactly from the covariates (as at baseline), so the one "
+                f"variance of structure={self.structure!r} is too small. Leave those visits out."
+            )
         parts = [self._fit_part(model, part) for part in self._parts(model.measures)]
         coef, covariance, df, estimable, residual, converged, deviance = (
             np.concatenate(arrays) for arrays in zip(*parts)
@@ -164,7 +181,8 @@ class MMRM(Analysis):
                 ConvergenceWarning,
             )
         estimates = Estimates(model.terms, coef + model.offset, covariance, df)
-        estimates = estimates.take(kept_terms(model.terms, estimable, "MMRM"))
+        if not estimable.all():
+            estimates = estimates.take(kept_terms(model.terms, estimable, "MMRM"))
         if (negative := (estimates.variances < 0).any(axis=0)).any():
             raise ValueError(
                 f"Kenward and Roger's variance of {some(np.array(estimates.terms)[negative])} is "
@@ -178,6 +196,7 @@ class MMRM(Analysis):
                 "arms_": list(sample.arms.values),
                 "visits_": list(sample.layout.visits.values),
                 "converged_": bool(converged[k]),
+                "_fit_context": report_context(self, tables, sample) if model.compares else None,
                 "minus_2_reml_": float(deviance[k] + model.log_volume),
                 "dropped_terms_": [term for term in model.terms if term not in estimates.terms],
             }
@@ -230,7 +249,7 @@ class MMRM(Analysis):
         return [range(m)] if self._is_saturated or m == 1 else chunks(m, working_size(measures))
 
     def _fit_part(self, model: Model, part: range) -> tuple[Any, ...]:
-        def own(stack: Floats) -> Floats:
+        def own(stack: Any) -> Any:
             return stack if len(stack) == 1 else stack[part.start : part.stop]
 
         measures, weights = model.measures, own(model.weights)

@@ -7,7 +7,7 @@ import numpy as np
 
 from skmi._parameters import as_list
 from skmi._typing import Bools, Floats, Ints
-from skmi.analysis._arms import Comparison, arm_design, chosen_visits
+from skmi.analysis._arms import Comparison, arm_design, chosen_visits, reference_arm
 from skmi.models._linalg import factorize, gram
 from skmi.models._mean_model import MeanModel
 from skmi.models._reml import RepeatedMeasures
@@ -50,6 +50,8 @@ class Model:
     offset: Floats
     estimable: Bools | None = None
     log_volume: float = 0.0
+    # Whether the arms' differences and means are among the terms.
+    compares: bool = True
 
 
 def by_visit(mmrm: Any, tables: Completed, sample: Sample) -> Model:
@@ -93,7 +95,7 @@ def by_formula(mmrm: Any, tables: Completed, sample: Sample) -> Model:
     terms, weights = formula.terms, unit
     # As in R, an aliased coefficient is dropped, and the others are those of the model without it.
     estimable = np.broadcast_to(mean.basis.any(axis=1), unit.shape[:2])
-    if mmrm.arm in formula.names:
+    if compares := mmrm.arm in formula.names:
         if mmrm.mean_weights == "equal":
             designs = grid.by_arm(arms.values, balanced=True)
         comparison = Comparison.of(arms, tables.container.term(mmrm.arm), mmrm.reference, ())
@@ -112,7 +114,8 @@ def by_formula(mmrm: Any, tables: Completed, sample: Sample) -> Model:
         estimable = np.hstack([known, estimable[:, list(listed)]])
     measures, start = mean.centred(sample.values, sample.group, mmrm.structure)
     weights = weights @ mean.basis
-    return Model(measures, mean.rank, terms, weights, weights @ start, estimable, mean.log_volume)
+    offset = weights @ start
+    return Model(measures, mean.rank, terms, weights, offset, estimable, mean.log_volume, compares)
 
 
 def _averaged(designs: Floats, grid: Grid, visit: int) -> Floats:
@@ -131,3 +134,29 @@ def _coefficients(formula: VisitFormula, compared: dict[str, Floats]) -> dict[in
         if term not in compared or not np.allclose(compared[term], unit[j], rtol=0, atol=1e-12):
             listed[j] = f"coef[{term}]" if formula.arm in formula.uses(j) else term
     return listed
+
+
+def report_context(mmrm: Any, tables: Completed, sample: Sample) -> dict[str, Any]:
+    """Return what ``trial_context`` would, from a trial that has already been read."""
+    layout, arms, rows = sample.layout, sample.arms, list[dict[str, Any]]()
+    name, base = tables.container.term(mmrm.arm), reference_arm(arms, mmrm.reference)
+    for t, suffix in chosen_visits(layout.visits, mmrm.at).items():
+        outcome = layout.outcome[0 if layout.is_long else t]
+        filled: Any = tables.patches[outcome].rows if outcome in tables.patches else []
+        imputed, seen = np.isin(layout.rows[sample.subjects, t], filled), sample.observed[:, t]
+        rows += [
+            {
+                "visit": layout.visits.labels[t]
+                if layout.is_long
+                else tables.container.term(outcome),
+                "subgroup": "",
+                "arm": arms.labels[a],
+                "observed": int((seen & ~imputed)[arms.codes == a].sum()),
+                "imputed": int((seen & imputed)[arms.codes == a].sum()),
+                "mean": f"mean[{arms.labels[a]}]{suffix}",
+                "effect": None if a == base else f"{name}[{arms.labels[a]}]{suffix}",
+                "interaction": [],
+            }
+            for a in sorted(range(len(arms.values)), key=lambda a: a != base)
+        ]
+    return {"measure": "difference", "rows": rows, "proportions": []}

@@ -57,6 +57,8 @@ class MeanModel:
         """Take ``(m, n, visits, p)`` designs, and the ``(n, visits)`` cells with an outcome."""
         m, n, visits, p = design.shape
         scale = np.sqrt((design**2).mean(axis=(0, 1, 2)))
+        if not scale.any():
+            raise ValueError("Every term of formula is zero on every row. Add an intercept.")
         scale = np.where(scale > 0, scale, 1)
         terms, loadings = _factored((design / scale).reshape(m * n, -1))
         loadings = loadings.reshape(-1, visits, p).swapaxes(0, 1)
@@ -109,7 +111,7 @@ def _independent(table: Floats, least: float) -> tuple[Ints, Floats]:
     """Return the columns that do not repeat earlier ones, and the root of their cross products."""
     kept = np.flatnonzero(np.linalg.norm(table, axis=0) > least)
     while True:
-        root = np.linalg.qr(table[:, kept], mode="r")
+        root = np.asarray(np.linalg.qr(table[:, kept], mode="r"))
         if not (short := np.abs(np.diag(root)) <= least).any():
             return kept, root
         kept = np.delete(kept, short.argmax())

@@ -24,6 +24,8 @@ from skmi.models._newton import maximize
 _SINGULAR = 1e-10
 # The share of the whole table's information, in some direction, below which a sample has none.
 _LACKING = 1e-9
+# The last step's squared length, in standard errors: for an estimate, and for a random draw.
+_EXACT, _ROUGH = 1e-13, 1e-3
 
 
 @dataclass(frozen=True)
@@ -124,7 +126,7 @@ class Likelihood:
         basis = _orthonormal_basis(pooled, aliased.max(axis=(0, 1)))
         xx = basis @ self.xx @ basis.T
         self.xx, self.yx = (xx + xx.mT) / 2, self.yx @ basis.T
-        self.aliased = aliased.reshape(len(aliased), -1)
+        self.aliased: Bools = aliased.reshape(len(aliased), -1)
         self.to_original = np.kron(np.diag(self.spread), basis / scale)
 
     def _tied_by(self, loadings: Floats) -> None:
@@ -254,13 +256,17 @@ class RemlFit:
     """
 
     def __init__(
-        self, patterns: Patterns, structure: str = "unstructured", loadings: Floats | None = None
+        self,
+        patterns: Patterns,
+        structure: str = "unstructured",
+        loadings: Floats | None = None,
+        tolerance: float = _EXACT,
     ) -> None:
         self.model = model = Likelihood(patterns, structure, loadings)
         # Scoring is safe far from the maximum; near it, the average information cannot overshoot.
         near = maximize(partial(model.evaluate, average=False), model.start(), 0.1, max_iter=100)
         theta = near.coef - near.step * near.converged[:, None]
-        best = maximize(partial(model.evaluate, average=True), theta, 1e-13, max_iter=400)
+        best = maximize(partial(model.evaluate, average=True), theta, tolerance, max_iter=400)
         self.theta, covariance = best.coef, model.covariance(best.coef)
         self.at = at = model.profile(covariance)
         self.coef, self.aliased = at.beta @ model.to_original, at.information.aliased
@@ -272,8 +278,9 @@ class RemlFit:
     @property
     def lacking(self) -> Bools:
         """Say which samples leave some combination of the loadings' coefficients undetermined."""
-        null = self.model.null
-        return np.zeros(len(self.coef), dtype=bool) if null is None else null.any(axis=(1, 2))
+        if self.model.null is None:
+            return np.zeros(len(self.coef), dtype=bool)
+        return np.abs(self.model.null).max(axis=(1, 2)) > 0
 
     @property
     def df(self) -> Floats:
@@ -291,7 +298,7 @@ class RemlFit:
 
 @dataclass(frozen=True)
 class RepeatedMeasures:
-    """``(1, terms, n)`` terms and ``(1, visits, n)`` values, with a covariance for each group."""
+    """``(m, terms, n)`` terms and ``(m, visits, n)`` values; each group has a covariance."""
 
     terms: Floats
     values: Floats
@@ -299,11 +306,19 @@ class RepeatedMeasures:
     structure: str
     loadings: Floats | None = None
 
-    def fit(self, weights: Floats | None = None) -> RemlFit:
+    def fit(self, weights: Floats | None = None, tolerance: float = _EXACT) -> RemlFit:
         """Fit every table, or under each row of ``(m, n)`` frequency weights."""
         weights = np.ones((1, len(self.group))) if weights is None else weights
         patterns = Patterns.of(self.terms, self.values, self.group, weights)
-        return RemlFit(patterns, self.structure, self.loadings)
+        return RemlFit(patterns, self.structure, self.loadings, tolerance)
+
+    def exact_visits(self) -> Ints:
+        """Find the visits at which the terms give the outcome exactly, as at baseline."""
+        seen = ~np.isnan(self.values[0])
+        terms = np.broadcast_to(self.terms[0], (len(seen), *self.terms.shape[1:]))
+        z = np.hstack([terms, np.nan_to_num(self.values[0])[:, None]])
+        aliased = factorize(gram(z, seen.astype(float))).aliased
+        return np.flatnonzero(aliased[:, -1] & (seen.sum(axis=1) > (~aliased).sum(axis=1)))
 
     @property
     def size(self) -> int:
@@ -328,7 +343,8 @@ class RepeatedMeasures:
         noise = rng.standard_normal((m, visits, n))
         for g, root in enumerate(np.linalg.cholesky(fit.covariance[0])):
             noise[..., self.group == g] = root @ noise[..., self.group == g]
-        refit = replace(self, values=np.where(np.isnan(self.values), np.nan, noise)).fit()
+        simulated = replace(self, values=np.where(np.isnan(self.values), np.nan, noise))
+        refit = simulated.fit(tolerance=_ROUGH)
         at = model.profile(refit.covariance / np.outer(model.spread, model.spread))
         scale = at.squares / rng.chisquare(fit.df[0], m)
         error = at.information.back_solve(rng.standard_normal(at.beta.shape))

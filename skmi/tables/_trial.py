@@ -13,7 +13,7 @@ from skmi.tables._columns import describe_numbers, read_numbers
 from skmi.tables._completed import Completed
 from skmi.tables._exports import check_missing_codes
 from skmi.tables._frames import get_column, rows_of, some
-from skmi.tables._labels import Groups, factorize, label, read_groups
+from skmi.tables._labels import Groups, factorize, label, lookalikes, read_groups
 from skmi.tables._longitudinal import Longitudinal
 from skmi.tables._subjects import content_digests
 
@@ -39,7 +39,9 @@ def read_arms(layout: Longitudinal, arm: Hashable, known: Sequence[Any] | None =
     """Return each subject's arm."""
     series = get_column(layout.frame, arm, "arm")
     # A misspelling is reported as such, before it can look like a change of arm.
-    read_groups(series[factorize(series)[0] >= 0], "arm")
+    codes, values = factorize(series)
+    if lookalikes(values):
+        read_groups(series[codes >= 0], "arm")
     return read_groups(layout.per_subject(arm, "arm"), "arm", known)
 
 

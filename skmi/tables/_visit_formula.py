@@ -19,16 +19,22 @@ from skmi.tables._frames import some
 from skmi.tables._labels import Groups, factorize
 from skmi.tables._longitudinal import Longitudinal
 
+_FEW = 12
+
 
 @stored("visit formula")
 @dataclass(frozen=True)
 class VisitFormula:
-    """The columns ``arm`` and ``visit`` are factors in it. For wide data, the latter is "visit"."""
+    """The columns ``arm`` and ``visit`` are factors in it. For wide data, the latter is "visit".
+
+    The ``changing`` columns differ between some subject's visits; the others are baseline values.
+    """
 
     design: Design
     intercept: bool
     arm: Hashable
     visit: Hashable
+    changing: tuple[Hashable, ...]
 
     @classmethod
     def learn(
@@ -58,7 +64,9 @@ class VisitFormula:
         frame[settings.arm] = _labels(arms.values, arms.codes[i]).reorder_categories(first)
         frame[visit] = _visits(layout.visits, t)
         design = learn_formula(replace(long, frame=frame), right, categorical=[visit])
-        formula = cls(design, has_intercept(right), settings.arm, visit)
+        names = [c.name for c in design.columns if c.name not in (settings.arm, visit)]
+        changing = tuple(name for name in names if not layout.is_baseline(name))
+        formula = cls(design, has_intercept(right), settings.arm, visit, changing)
         formula._check_columns(settings, layout)
         return formula
 
@@ -101,10 +109,10 @@ class VisitFormula:
         rows = layout.rows[subjects]
         columns, patches, known = {}, {}, np.ones(rows.shape, dtype=bool)
         for name in (name for name in self.names if name not in (self.arm, self.visit)):
-            source, has_value, varies = _sources(tables, name, rows)
+            source, has_value, varies = _sources(tables, name, rows, name in self.changing)
             if (lacking := needed & ~has_value).any():
                 who = layout.subject_names(subjects[lacking.any(axis=1)])
-                _refuse(name, who, layout.visits, lacking.any(axis=0), varies)
+                _refuse(name, who, layout.visits, lacking.max(axis=0), varies)
             columns[name], known = tables.frame[name].array.take(source), known & has_value
             if name in tables.patches:
                 patches[name] = tables.patches[name].take(source, len(tables.frame))
@@ -124,25 +132,24 @@ class Grid:
 
     def by_arm(self, arms: list[Any], balanced: bool = False) -> Floats:
         """Return ``(m or 1, arms, subjects, visits, terms)``: each subject as if in each arm."""
-        formula, rows, parts = self.formula, self.known.size, []
-        cells = (
-            len(arms) * rows * len(formula.terms) * (self.tables.m if self.tables.patches else 1)
-        )
+        formula, rows = self.formula, len(arms) * self.known.size
+        cells = rows * len(formula.terms) * (self.tables.m if self.tables.patches else 1)
         check_memory(4 * cells, f"A formula of {len(formula.terms):,} terms", "Use fewer terms.")
-        for code in range(len(arms)):
-            frame = self.tables.frame.copy(deep=False)
-            frame[formula.arm] = _labels(arms, np.full(rows, code))
-            tables, design = replace(self.tables, frame=frame), formula.design
-            fixed = formula.arm, formula.visit
-            terms = stack_balanced(design, tables, fixed) if balanced else design.stack(tables)
-            parts.append(np.hstack([np.ones((len(terms), int(formula.intercept), rows)), terms]))
-        stacked = np.stack(parts, axis=1).mT
-        return stacked.reshape(*stacked.shape[:2], *self.known.shape, -1)
+        arm, row = np.divmod(np.arange(rows), self.known.size)
+        tables, design = self.tables.take(row), formula.design
+        tables.frame[formula.arm] = _labels(arms, arm)
+        fixed = formula.arm, formula.visit
+        terms = stack_balanced(design, tables, fixed) if balanced else design.stack(tables)
+        terms = np.hstack([np.ones((len(terms), int(formula.intercept), rows)), terms])
+        return terms.mT.reshape(len(terms), len(arms), *self.known.shape, -1)
 
     def describe(self, subject: int, visit: int, arm: Any, names: list[Hashable]) -> str:
         """Spell out a cell by its values in some columns, for a message."""
-        row = subject * self.known.shape[1] + visit
-        values = [arm if n == self.formula.arm else self.tables.frame[n].iloc[row] for n in names]
+        row, frame = subject * self.known.shape[1] + visit, self.tables.frame
+        factors = self.formula.arm, self.formula.visit
+        # A measurement's value would say nothing about the cell.
+        names = [n for n in names if n in factors or frame[n].nunique() <= _FEW] or names
+        values = [arm if n == self.formula.arm else frame[n].iloc[row] for n in names]
         return ", ".join(f"{name}={some([value])}" for name, value in zip(names, values))
 
 
@@ -184,7 +191,9 @@ def _visits(visits: Groups, codes: Ints) -> Any:
     return _labels(visits.values, codes)
 
 
-def _sources(tables: Completed, name: Hashable, rows: Ints) -> tuple[Ints, Bools, bool]:
+def _sources(
+    tables: Completed, name: Hashable, rows: Ints, changing: bool
+) -> tuple[Ints, Bools, bool]:
     """Return each cell's row in a column, which cells have a value, and whether it changes.
 
     A column that changes within no subject is a baseline value, and serves all a subject's visits.
@@ -194,7 +203,7 @@ def _sources(tables: Completed, name: Hashable, rows: Ints) -> tuple[Ints, Bools
     if name in tables.patches:
         filled[tables.patches[name].rows] = True
     present, codes = (rows >= 0) & filled[rows], np.where(rows < 0, -1, codes[rows])
-    varies = bool(((codes >= 0) & (codes != codes.max(axis=1, keepdims=True))).any())
+    varies = changing or bool(((codes >= 0) & (codes != codes.max(axis=1, keepdims=True))).any())
     some_value = present.any(axis=1, keepdims=True)
     first = np.take_along_axis(rows, present.argmax(axis=1)[:, None], axis=1)
     source = np.where(present, rows, np.where(some_value, first, rows.flat[present.argmax()]))

@@ -16,14 +16,16 @@ from skmi.tables._frames import some
 _REMEDY = "Leave out sparse visits or some terms, or choose a structure with fewer parameters."
 
 
-def fit_parameters(
-    measures: RepeatedMeasures, visits: Sequence[Any], who: str, weights: Floats | None = None
-) -> RemlFit:
-    """Fit to centred values; refuse a visit with no variance, and warn if REML fails."""
-    values = measures.values[0]
-    constant = ~np.nan_to_num(values).any(axis=1) & ~np.isnan(values).all(axis=1)
-    if constant.any():
-        raise ValueError(no_variance(who, visits[constant.argmax()]))
+def check_variances(measures: RepeatedMeasures, visits: Sequence[Any], who: str) -> None:
+    """Refuse a visit with no variance, which a structure with one variance would hide."""
+    if len(exact := measures.exact_visits()):
+        raise ValueError(
+            f"The outcome in {who} at visit {some([visits[exact[0]]])} is constant, or follows "
+            "exactly from the covariates (as a baseline visit does). Leave that visit out."
+        )
+
+
+def fit_parameters(measures: RepeatedMeasures, who: str, weights: Floats | None = None) -> RemlFit:
     fit = measures.fit(weights)
     if not fit.converged.all():
         warn(
@@ -31,13 +33,6 @@ def fit_parameters(
             ConvergenceWarning,
         )
     return fit
-
-
-def no_variance(who: str, visit: Any) -> str:
-    return (
-        f"The outcome in {who} at visit {some([visit])} is constant, or follows exactly from the "
-        "covariates (as a baseline visit does). Leave that visit out."
-    )
 
 
 def draw_parameters(

@@ -8,6 +8,7 @@ import numpy as np
 from skmi._stored import stored
 from skmi._typing import Bools, Floats
 from skmi.imputers._reference_based._estimation import (
+    check_variances,
     draw_parameters,
     fit_parameters,
     reml_summary,
@@ -17,6 +18,8 @@ from skmi.imputers._reference_based._trial import Trial
 from skmi.models._mean_model import Aliasing, MeanModel
 from skmi.tables._attendance import check_structure
 from skmi.tables._frames import some
+
+_WHO = "the model of formula"
 
 
 @stored("formula parameters")
@@ -50,7 +53,8 @@ class FormulaModel:
         check_cells(trial, self.mean.aliasing, needed)
         self._check_sizes(np.ones((1, len(arms))))
         self.measures, self.start = self.mean.centred(values[None], self.group, structure)
-        self.fit = fit_parameters(self.measures, trial.coding.visits, "the model of formula")
+        check_variances(self.measures, trial.coding.visits, _WHO)
+        self.fit = fit_parameters(self.measures, _WHO)
 
     def _check_sizes(self, weights: Floats) -> None:
         visits, structure = self.trial.coding.visits, self.structure
@@ -71,8 +75,8 @@ class FormulaModel:
         return self._parameters(self.fit.coef, self.fit.covariance)
 
     def draw(self, seed: int, m: int, burn: tuple[int, int]) -> FormulaParameters:
-        rng, who = np.random.default_rng(seed), "the model of formula"
-        return self._parameters(*draw_parameters(self.measures, self.fit, rng, m, who))
+        rng = np.random.default_rng(seed)
+        return self._parameters(*draw_parameters(self.measures, self.fit, rng, m, _WHO))
 
     def estimate(self, weights: Floats) -> FormulaParameters:
         """Fit by REML, under each row of ``(m, subjects)`` frequency weights."""
@@ -80,7 +84,7 @@ class FormulaModel:
             return self.at_mode()
         trial, ordered = self.trial, weights[:, self.trial.order]
         self._check_sizes(ordered)
-        fit = fit_parameters(self.measures, trial.coding.visits, "the model of formula", ordered)
+        fit = fit_parameters(self.measures, _WHO, ordered)
         for k in np.flatnonzero(fit.lacking):
             aliasing = MeanModel.of(self.design, self.observed & (ordered[k, :, None] > 0)).aliasing
             check_cells(trial, aliasing, self.needed & (weights[k, :, None] > 0))
@@ -100,15 +104,15 @@ def check_cells(trial: Trial, aliasing: Aliasing, needed: Bools) -> None:
     if not (lost := undetermined.any(axis=1)).any():
         return
     assert trial.grid is not None
-    formula, cells, subjects = trial.grid.formula, {}, []
+    formula, cells, subjects = trial.grid.formula, set[str](), []
     for (arm, i, t), terms in zip(np.argwhere(needed)[lost], undetermined[lost]):
         names = [name for j in aliasing.aliased[terms] for name in formula.uses(j)]
         if len(cells) < 3:
-            cells[trial.grid.describe(i, t, trial.arms.values[arm], [*dict.fromkeys(names)])] = t
+            cells.add(trial.grid.describe(i, t, trial.arms.values[arm], [*dict.fromkeys(names)]))
         subjects.append(i)
     raise ValueError(
-        f"No outcome is observed in the cell ({'), ('.join(cells)}) of formula, so subjects "
-        f"{some(trial.layout.subject_names(np.unique(subjects)))} cannot be imputed. Outcomes "
-        "after an event count only if its strategy is MAR. Use a formula that shares more across "
-        "visits or arms, or another strategy for those subjects."
+        f"No outcome is observed in the cell ({'), ('.join(sorted(cells))}) of formula, so "
+        f"subjects {some(trial.layout.subject_names(np.unique(subjects)))} cannot be imputed. "
+        "Outcomes after an event count only if its strategy is MAR. Use a formula that shares more "
+        "across visits or arms, or another strategy for those subjects."
     )

@@ -323,6 +323,10 @@ class ReferenceBasedImputer(BaseImputer):
         self, tables: Completed, intercurrent: Any
     ) -> tuple[Trial, TrialModel | FormulaModel, Completion]:
         self._check_parameters()
+        if "strategy" in list(getattr(tables.y, "columns", ())):
+            raise TypeError(
+                "y looks like a table of intercurrent events. Pass it as intercurrent=."
+            )
         trial = Trial.read(self, tables, intercurrent=intercurrent)
         completion = self._completion(trial)
         _diagnostics.warn_if_idle(self, trial)

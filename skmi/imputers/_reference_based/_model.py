@@ -16,9 +16,9 @@ from skmi._typing import Bools, Floats, Ints
 from skmi._warnings import warn
 from skmi.exceptions import ConvergenceWarning
 from skmi.imputers._reference_based._estimation import (
+    check_variances,
     draw_parameters,
     fit_parameters,
-    no_variance,
     reml_summary,
     whitening,
 )
@@ -229,8 +229,8 @@ class StructuredArms(ArmModel):
         self.aliased = factorize(gram(terms, self.observed.T.astype(float))).aliased
         self.measures = RepeatedMeasures(terms, self.values.T[None], group, structure)
         self._check_sizes(np.ones((1, len(group))))
-        self._check_variances()
-        self.fit = fit_parameters(self.measures, self.coding.visits, self.who)
+        check_variances(self.measures, self.coding.visits, self.who)
+        self.fit = fit_parameters(self.measures, self.who)
 
     def _check_sizes(self, weights: Floats) -> None:
         visits, structure = self.coding.visits, self.measures.structure
@@ -239,14 +239,6 @@ class StructuredArms(ArmModel):
             ", or use covariance='common'" * (not self.common),
         )
         check_structure(self.observed, visits, self.who, structure, rank, remedy, weights)
-
-    def _check_variances(self) -> None:
-        """One variance for all visits would hide a visit that has none, as baseline has."""
-        for t, seen in enumerate(self.observed.T):
-            z = np.c_[self.design, self.values[:, t]][seen]
-            aliased = factorize((z.T @ z)[None]).aliased[0]
-            if aliased[-1] and len(z) > (~aliased).sum():
-                raise ValueError(no_variance(self.who, self.coding.visits[t]))
 
     @property
     def size(self) -> int:
@@ -267,7 +259,7 @@ class StructuredArms(ArmModel):
         weights = weights[:, self.rows]
         self._check_arms(weights)
         self._check_sizes(weights)
-        fit = fit_parameters(self.measures, self.coding.visits, self.who, weights)
+        fit = fit_parameters(self.measures, self.who, weights)
         return self._at(fit.coef, fit.covariance, self._centre(weights))
 
 
