@@ -3,7 +3,7 @@
 from importlib import import_module
 from types import ModuleType
 
-from skmi import analysis, datasets, evaluation, exceptions, pooling
+from skmi import analysis, datasets, evaluation, exceptions, pooling, validation
 from skmi._format_1 import restore_names
 from skmi._stored import publish
 from skmi.imputers._carry_forward import LGCFImputer
@@ -14,7 +14,9 @@ from skmi.imputers._nelson_aalen import NelsonAalenCovariateImputer
 from skmi.imputers._reference_based import ReferenceBasedImputer
 from skmi.imputers._risk_score import RiskScoreKMImputer
 from skmi.multiple._draws import Draws
+from skmi.multiple._export._public import ExportedModel, load
 from skmi.multiple._multiple_imputer import MultipleImputer
+from skmi.multiple._report import report
 from skmi.multiple._resampling import bootstrap, jackknife
 from skmi.multiple._tipping_point import TippingPoint, tipping_point
 from skmi.pooling import PooledResult
@@ -24,6 +26,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ChainedImputer",
     "Draws",
+    "ExportedModel",
     "GammaImputer",
     "LGCFImputer",
     "MonotoneBlockImputer",
@@ -39,8 +42,11 @@ __all__ = [
     "evaluation",
     "exceptions",
     "jackknife",
+    "load",
     "pooling",
+    "report",
     "tipping_point",
+    "validation",
 ]
 
 publish(globals())

@@ -161,5 +161,39 @@ ANALYSES = [
         number="score",
     ),
     Case("mmrm", long_table, lambda c: analysis.MMRM(**_visits(c), **_adjusted(c)), number="score"),
+    Case(
+        "mmrm_kenward_roger",
+        long_table,
+        lambda c: analysis.MMRM(
+            **_visits(c), **_adjusted(c), structure="ar1", df_method="kenward_roger"
+        ),
+        number="score",
+    ),
+    Case("fine_gray", survival_table, lambda c: analysis.FineGray(**_outcome(c))),
+    Case(
+        "cumulative_incidence",
+        survival_table,
+        lambda c: analysis.CumulativeIncidence([5, 15], by=c("arm"), **_outcome(c)),
+        number="time",
+    ),
+    Case(
+        "restricted_mean",
+        survival_table,
+        lambda c: analysis.RestrictedMean(10, by=c("arm"), reference="placebo", **_outcome(c)),
+        number="time",
+    ),
+    Case(
+        "responder",
+        complete_long_table,
+        lambda c: analysis.Responder(
+            c("score"), visit=c("visit"), response="outcome > outcome.median()", **_adjusted(c)
+        ),
+        number="score",
+    ),
+    Case(
+        "backward",
+        survival_table,
+        lambda c: analysis.BackwardSelection(analysis.Cox(**_outcome(c)), keep=[c("age")]),
+    ),
 ]
 CASES = [*IMPUTERS, *ANALYSES]

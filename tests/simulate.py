@@ -42,3 +42,4 @@ def numeric_cohort(n=300, seed=0, missing=0.2):
 # For tests whose tables rightly raise a warning that is not their subject.
 allow_strong_effects = pytest.mark.filterwarnings("ignore:The effects are strong")
 allow_negative_fills = pytest.mark.filterwarnings("ignore:.*has no negative value")
+allow_unknown_terms = pytest.mark.filterwarnings("ignore:.*knowing nothing of")

@@ -17,7 +17,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import skmi
-from skmi import MonotoneBlockImputer, MultipleImputer, NelsonAalenCovariateImputer, evaluation
+from skmi import (
+    MonotoneBlockImputer,
+    MultipleImputer,
+    NelsonAalenCovariateImputer,
+    analysis,
+    evaluation,
+)
 from skmi._stored import FORMAT_VERSION
 from skmi.analysis import ANCOVA, Cox, KaplanMeier
 from tests.cases import ANALYSES, IMPUTERS, incomplete_table, long_table, survival_table
@@ -134,8 +140,36 @@ def stored_objects():
     yield "test", mi.pool().wald_test("site"), None
     yield "amputer", evaluation.PatternAmputer().fit(table), new.ffill().bfill()
     yield "unfitted", make_pipeline(MonotoneBlockImputer(by="arm"), Cox()), None
+    yield from _regressions()
     yield from _searches()
     yield from _trial_results()
+
+
+def _regressions():
+    table, new = incomplete_table(), incomplete_table(12, seed=1)
+    formula = "cr(age, df=3) + marker * C(smoker) + site"
+    cox, logistic = Cox(formula=formula, **OUTCOME), analysis.Logistic(f"event ~ {formula}")
+    models = {
+        "compatible_cox": (skmi.ChainedImputer(compatible_with=cox), cox),
+        "compatible_logistic": (skmi.ChainedImputer(compatible_with=logistic), logistic),
+        "clustered": (
+            skmi.ChainedImputer(cluster="arm", **OUTCOME),
+            analysis.Linear("age ~ marker"),
+        ),
+        "poisson": (
+            skmi.ChainedImputer(),
+            analysis.Poisson("event ~ marker", offset="np.log(age)"),
+        ),
+    }
+    for name, parts in models.items():
+        yield name, MultipleImputer(*parts, n_imputations=2, random_state=0).fit(table), new
+    weighted = MultipleImputer(skmi.ChainedImputer(**OUTCOME), n_imputations=2, random_state=0)
+    yield "weighted", weighted.fit(table, imputer__sample_weight=table["age"] - 20), new
+    by_site = analysis.Subgroups(Cox(["arm", "age"], **OUTCOME), "site", arm="arm")
+    yield "subgroups", by_site.fit(survival_table()), None
+    ar1 = skmi.ReferenceBasedImputer(**VISITS, arm="arm", structure="ar1", formula="arm * visit")
+    mi = MultipleImputer(ar1, estimator_for(long_table()), n_imputations=2, random_state=0)
+    yield "reference_based_formula", mi.fit(long_table()), long_table(12, seed=1)
 
 
 def _searches():

@@ -88,7 +88,7 @@ def test_numbers_are_matched_unless_another_model_is_named():
 
 
 def test_the_three_imputers_share_their_column_options():
-    shared = set(inspect.signature(ChainedImputer).parameters) - {"compatible_with"}
+    shared = set(inspect.signature(ChainedImputer).parameters) - {"compatible_with", "max_tries"}
     for other in (NelsonAalenCovariateImputer, MonotoneBlockImputer):
         assert shared <= set(inspect.signature(other).parameters)
         assert all(f"{name}" in other.__doc__ for name in shared)

@@ -18,6 +18,7 @@ from skmi.exceptions import DataWarning
 from skmi.pooling import chi2, rubin
 from skmi.pooling._terms import terms_named
 from tests.reference import read_data, read_reference
+from tests.simulate import allow_unknown_terms
 from tests.test_regression import cohort, imputed
 
 KINDS = {"linear": Linear, "logistic": Logistic, "poisson": Poisson}
@@ -165,6 +166,7 @@ def test_identical_tables_give_the_complete_data_tests():
 
 
 @pytest.mark.parametrize("method", ["D1", "D2", "D3"])
+@allow_unknown_terms
 def test_nesting_is_a_matter_of_span_and_not_of_names(draws, method):
     line = Linear("level ~ age + crp")
     named = draws.compare(Linear("level ~ age + I(age**2) + I(age**3) + crp"), line, method)
@@ -210,6 +212,7 @@ def test_what_cannot_be_compared_is_refused(draws, reduced, options, message):
         draws.compare(Linear("level ~ age + crp"), reduced, **options)
 
 
+@allow_unknown_terms
 def test_a_factor_or_a_spline_is_tested_whole_by_its_name(draws):
     full = Linear("level ~ stage + cr(age, df=4)")
     result = draws.pool(full)

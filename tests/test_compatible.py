@@ -12,7 +12,8 @@ from skmi._random import Streams
 from skmi.analysis import Cox
 from skmi.exceptions import ConvergenceWarning, SkmiWarning
 from skmi.imputers._chained._chain import Chain
-from skmi.imputers._chained._compatible import SubstantiveCox, rejection_sample
+from skmi.imputers._chained._compatible import rejection_sample
+from skmi.imputers._chained._substantive import SubstantiveCox
 from skmi.models._cox import PartialLikelihood
 from skmi.models._risk_sets import RiskSets
 from tests.reference import assert_agrees, read_data, read_reference

@@ -14,8 +14,8 @@ from skmi.imputers._chained._regressions import (
     Logit,
     MultinomialModel,
     NormalModel,
+    Observations,
     OrdinalModel,
-    Sample,
     _augmented,
     prior_precision,
 )
@@ -30,7 +30,7 @@ def test_resampling_finds_a_skewed_posterior_that_the_normal_misses():
     density = expit(grid) ** 27 * expit(-grid) ** 3 * np.exp(-prior_precision(1) * grid**2 / 2)
     plain, small_pool, large_pool = (
         Logit(0, 0, n)
-        .fit(Sample(np.ones((m, 1, 30)), target), Streams(0, range(m)), None)
+        .fit(Observations(np.ones((m, 1, 30)), target), Streams(0, range(m)), None)
         .coef.mean()
         for n in (None, 16, 1000)
     )
@@ -64,7 +64,7 @@ def test_small_and_large_factors_solve_alike_around_a_repeated_term(p):
 
 
 def spread_of_draws(regression, design, target, m=2000):
-    sample = Sample(np.tile(design.T, (m, 1, 1)), target[None])
+    sample = Observations(np.tile(design.T, (m, 1, 1)), target[None])
     # As in any cycle after the first, the fit starts from the last one's mode.
     start = regression.fit(sample, None, None).mode
     return regression.fit(sample, Streams(0, range(m)), start)

@@ -22,8 +22,8 @@ def as_survival(y):
 
 
 class ImputerOnAnyY(NelsonAalenCovariateImputer):
-    def _fit_alone(self, X, y):
-        return super()._fit_alone(X, as_survival(y))
+    def _fit_alone(self, X, y, **params):
+        return super()._fit_alone(X, as_survival(y), **params)
 
 
 class CoxOnAnyY(Cox):

@@ -25,7 +25,7 @@ from statsmodels.stats.weightstats import ztest
 from skmi import Draws, MultipleImputer, NelsonAalenCovariateImputer
 from skmi.analysis import Cox
 from skmi.exceptions import DataWarning, PenalizedFitWarning, SkmiWarning
-from tests.simulate import numeric_cohort
+from tests.simulate import allow_unknown_terms, numeric_cohort
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 UNPENALIZED = {"C": np.inf, "solver": "newton-cholesky", "tol": 1e-12}
@@ -270,6 +270,7 @@ def test_steps_that_learn_a_basis_or_select_warn_unless_frozen():
     assert mi.pool(frozen).terms == ["intercept", "pca0", "pca1"]
 
 
+@allow_unknown_terms
 def test_a_spline_of_a_filled_column_warns_of_its_knots():
     mi = fitted(None)
     with pytest.warns(SkmiWarning, match="knots="):

@@ -10,7 +10,7 @@ import skmi
 
 PUBLIC = {
     name: getattr(package, name)
-    for package in (skmi, skmi.analysis, skmi.evaluation, skmi.pooling)
+    for package in (skmi, skmi.analysis, skmi.evaluation, skmi.pooling, skmi.validation)
     for name in package.__all__
     if isinstance(getattr(package, name), type)
 }

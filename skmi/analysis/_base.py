@@ -41,6 +41,7 @@ class Analysis(StoredEstimator):
     df_complete_: Any
     # Whether one table's fit depends on the others, so that they cannot be split into chunks.
     _needs_all_tables = False
+    _fit_context: dict[str, Any] | None = None
 
     def _fit_tables(self, tables: Completed) -> Fits:
         raise NotImplementedError
@@ -64,7 +65,13 @@ class Analysis(StoredEstimator):
     def _fit_alone(self, X: Any, y: Any, **params: Any) -> Self:
         with warnings_once():
             tables = Completed.read(X, y)
-            return self._adopt(self._fits(tables, **params), 0, tables)
+            self._adopt(self._fits(tables, **params), 0, tables)
+            self._fit_context = self._context(tables)
+            return self
+
+    def _context(self, tables: Completed) -> dict[str, Any] | None:
+        """Return plain facts, such as counts, for a report or a plot to show with the estimates."""
+        return None
 
     def _fits(self, tables: Completed, **params: Any) -> Fits:
         with naming_singular(type(self).__name__):
@@ -103,7 +110,9 @@ class Analysis(StoredEstimator):
 
     def _result(self) -> PooledResult:
         check_is_fitted(self)
-        return PooledResult(self._estimates(), type(self).__name__)
+        result = PooledResult(self._estimates(), type(self).__name__)
+        result._context = self._fit_context
+        return result
 
     def _estimates(self) -> Estimates:
         return Estimates(self.terms_, self.coef_[None], self.covariance_[None], self.df_complete_)

@@ -74,6 +74,8 @@ def read_grid(times: Any, unique_times: Floats, n_rows: int, copies: int = 1) ->
 
 def read_horizon(horizon: Any) -> float:
     """Read one time; a duration is in days."""
+    if type(horizon) in (int, float) and 0 <= horizon < np.inf:  # Asked once for each imputation.
+        return float(horizon)
     if len(given := as_list(horizon)) == 1:
         with suppress(ValueError):
             return read_times(pd.Series(given, name="horizon")).item()

@@ -10,6 +10,7 @@ from skmi._limits import check_memory
 from skmi._parameters import as_list
 from skmi._typing import Floats
 from skmi._warnings import warn
+from skmi.analysis._at_risk import curve_context
 from skmi.analysis._base import Fits, SurvivalAnalysis
 from skmi.analysis._curves import warn_of_gap
 from skmi.models._risk_sets import FollowUp
@@ -106,6 +107,9 @@ class PointCurves(GroupCurves):
         pandas.DataFrame
         """
         return self._result().curves(level)
+
+    def _context(self, tables: Completed) -> dict[str, Any]:
+        return curve_context(self, tables)
 
     def _read_points(self, tables: Completed) -> tuple[Floats, Groups]:
         if not (times := as_list(self.times)):

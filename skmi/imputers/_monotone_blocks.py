@@ -29,7 +29,8 @@ class MonotoneBlockImputer(CovariateImputer):
     Parameters
     ----------
     partition : {"monotone", "variable"}, default="monotone"
-        "variable" makes each column a block of its own, which is chained equations.
+        "variable" makes each column a block of its own, which is chained equations. So does
+        ``cluster``.
     n_candidates : int or None, default=16
         The draws among which importance resampling picks a logistic model's coefficients (the
         paper suggests 1,000). None takes a single draw from the normal approximation.
@@ -96,8 +97,11 @@ class MonotoneBlockImputer(CovariateImputer):
         defined_where: Any = None,
         by: Any = None,
         passive: Any = None,
+        cluster: Any = None,
         time: Any = None,
         event: Any = None,
+        entry: Any = None,
+        censored: Any = None,
         max_iter: int = 10,
         fill: str = "auto",
         random_state: Seed = None,
@@ -117,8 +121,11 @@ class MonotoneBlockImputer(CovariateImputer):
         self.defined_where = defined_where
         self.by = by
         self.passive = passive
+        self.cluster = cluster
         self.time = time
         self.event = event
+        self.entry = entry
+        self.censored = censored
         self.max_iter = max_iter
         self.fill = fill
         self.random_state = random_state
@@ -136,7 +143,7 @@ class MonotoneBlockImputer(CovariateImputer):
             super()._settings(frame, values, self.max_redraws),
             selecting=True,
             thinning=not self.clip,
-            monotone=self.partition == "monotone",
+            monotone=self.partition == "monotone" and self.cluster is None,
             rounding=True,
             augment=True,
             n_candidates=self.n_candidates,

@@ -11,14 +11,21 @@ from skmi._parameters import as_list, check_count, check_option
 from skmi._typing import Floats, Ints, Seed
 from skmi._warnings import warn
 from skmi.exceptions import SkmiWarning
-from skmi.imputers._chained._chain import Action, ChainSampler
-from skmi.imputers._chained._compatible import SubstantiveCox, compatible_cycle
-from skmi.imputers._chained._diagnostics import tries_table
+from skmi.imputers._chained._chain import ChainSampler
+from skmi.imputers._chained._compatible import Compatible
 from skmi.imputers._chained._imputer import CovariateImputer
-from skmi.imputers._chained._outcome import CoxUpdate, survival_terms, with_interactions
+from skmi.imputers._chained._outcome import (
+    CoxUpdate,
+    arm_likelihood,
+    by_cause,
+    entry_terms,
+    hazard_name,
+    survival_terms,
+    with_interactions,
+)
 from skmi.imputers._chained._plan import Plan, Settings
+from skmi.imputers._chained._substantive import CoxOutcome
 from skmi.imputers._chained._variables import Table
-from skmi.models._cox import PartialLikelihood
 from skmi.tables._completed import Completed
 from skmi.tables._derived import DerivedTerms
 from skmi.tables._frames import require_columns
@@ -117,8 +124,11 @@ class NelsonAalenCovariateImputer(CovariateImputer):
         defined_where: Any = None,
         by: Any = None,
         passive: Any = None,
+        cluster: Any = None,
         time: Any = None,
         event: Any = None,
+        entry: Any = None,
+        censored: Any = None,
         max_iter: int = 10,
         fill: str = "auto",
         random_state: Seed = None,
@@ -141,8 +151,11 @@ class NelsonAalenCovariateImputer(CovariateImputer):
         self.defined_where = defined_where
         self.by = by
         self.passive = passive
+        self.cluster = cluster
         self.time = time
         self.event = event
+        self.entry = entry
+        self.censored = censored
         self.max_iter = max_iter
         self.fill = fill
         self.random_state = random_state
@@ -154,6 +167,11 @@ class NelsonAalenCovariateImputer(CovariateImputer):
         check_count("max_tries", self.max_tries)
         if self.cox_updates is not None:
             check_count("cox_updates", self.cox_updates, minimum=0)
+        if self.cluster is not None and self.hazard == "compatible":
+            raise ValueError(
+                "cluster cannot be combined with hazard='compatible', whose Cox model has no "
+                "random intercept. Use another hazard, or name the column in strata instead."
+            )
         if self.derived_terms is not None and self.hazard != "compatible":
             warn(
                 f"derived_terms has no effect with hazard={self.hazard!r}, so the coefficients of "
@@ -169,10 +187,17 @@ class NelsonAalenCovariateImputer(CovariateImputer):
     def _strata(self, tables: Completed) -> Ints | None:
         return tables.strata([*as_list(self.by), *as_list(self.strata)])
 
-    def _outcome_terms(self, tables: Completed) -> dict[str, Floats]:
-        if self.hazard in ("none", "compatible"):
+    def _outcome_terms(self, tables: Completed, weights: Floats | None) -> dict[str, Floats]:
+        if self.hazard == "none":
             return {}
-        return survival_terms(tables.survival(self), self._strata(tables), self.hazard)
+        return survival_terms(tables.survival(self), self._strata(tables), self.hazard, weights)
+
+    def _compatible(self, tables: Completed) -> Compatible | None:
+        if self.hazard != "compatible" or self.fill == "expected":
+            return None
+        follow_up, strata = tables.survival(self), self._strata(tables)
+        causes = [CoxOutcome(None, own, strata) for own in by_cause(follow_up).values()]
+        return Compatible(causes, entry_terms(follow_up), self.max_tries)
 
     def _approximates(self, tables: Completed) -> bool:
         return self.hazard not in ("none", "compatible")
@@ -183,44 +208,31 @@ class NelsonAalenCovariateImputer(CovariateImputer):
             values = table.values[: len(columns)]
             derived = DerivedTerms.learn(self.derived_terms, columns, tables.container, values)
             table = replace(table, further=[derived])
-        elif self.interactions:
+        elif self.interactions and self.hazard != "compatible":
             table = with_interactions(table)
         return Plan(table, settings)
 
     def _chains(
         self, plans: Sequence[Plan], arms: Sequence[Ints], tables: Completed
     ) -> Sequence[ChainSampler]:
-        if self.hazard not in ("cox", "compatible"):
+        if self.hazard != "cox":
             return super()._chains(plans, arms, tables)
         follow_up, strata = tables.survival(self), self._strata(tables)
         # An update after the last cycle would change no draw.
         limit = self.max_iter if self.cox_updates is None else self.cox_updates
-        n_updates = (
-            self.max_iter - 1 if self.hazard == "compatible" else min(limit, self.max_iter - 1)
-        )
+        n_updates = min(limit, self.max_iter - 1)
         n_cycles = max(n_updates + 1, *(plan.n_cycles for plan in plans))
         samplers = []
         for plan, rows in zip(plans, arms):
-            table, own = plan.table, follow_up.take(rows)
-            likelihood = PartialLikelihood(
-                own.risk_sets(None if strata is None else strata[:, rows])
-            )
-            actions: list[Action]
-            # With nothing but constants to fill, there is no Cox model to consult.
-            if not table.terms_of(table.drawn) or not own.event.any():
-                actions = plan.cycle()
-            elif self.hazard == "cox":
-                actions = [*plan.cycle(), CoxUpdate(likelihood, n_updates)]
-            else:
-                cox = SubstantiveCox(range(len(table.sources)), likelihood, own.event[0])
-                actions = compatible_cycle(plan, cox, self.max_tries)
+            table, actions = plan.table, plan.cycle()
+            for cause, own in by_cause(follow_up).items():
+                # With nothing but constants to fill, there is no Cox model to consult.
+                if table.terms_of(table.drawn) and own.event[:, rows].any():
+                    likelihood = arm_likelihood(own, strata, rows, table)
+                    actions.append(CoxUpdate(likelihood, n_updates, hazard_name(cause)))
             actions += plan.repairs(n_cycles, strict=True)
             samplers.append(ChainSampler(table, actions, n_cycles))
         return samplers
-
-    def _record(self, reports: list[Any]) -> None:
-        self.rejection_sampling_ = tries_table([own for chunk in reports for own in chunk if own])
-        super()._record(reports)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

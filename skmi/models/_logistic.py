@@ -42,12 +42,15 @@ def fit_logistic(
     return maximize_apart(objective, start, tolerance)
 
 
-def log_likelihood(design: Floats, target: Floats, weights: Floats | None = None) -> Objective:
+def log_likelihood(
+    design: Floats, target: Floats, weights: Floats | None = None, offset: Floats | None = None
+) -> Objective:
     successes = target if weights is None else target * weights
 
     def evaluate(coef: Floats) -> tuple[Floats, Floats, Floats]:
         # Clipped so that exp cannot overflow; a probability is 0 or 1 to rounding long before.
-        logit = np.minimum(predict(design, coef), 500.0)
+        logit = predict(design, coef)
+        logit = np.minimum(logit if offset is None else logit + offset, 500.0)
         total = 1 + np.exp(logit)
         failure = 1 / total
         success = 1 - failure if weights is None else weights - weights * failure

@@ -10,7 +10,7 @@ from skmi._parallel import Runner
 from skmi._stored import Stored
 from skmi.multiple._compare import compare_models
 from skmi.multiple._describe import describe_tables
-from skmi.multiple._fitting import analyse
+from skmi.multiple._fitting import analyse, with_context
 from skmi.pooling._result import PooledResult
 from skmi.pooling._rubin import pool_estimates
 from skmi.pooling._tests import HypothesisTest
@@ -96,7 +96,8 @@ class Draws(Stored, Sequence[Any]):
         -------
         PooledResult
         """
-        return pool_estimates(analyse(analysis, self._tables, Runner(n_jobs)), df_complete)
+        result = pool_estimates(analyse(analysis, self._tables, Runner(n_jobs)), df_complete)
+        return with_context(result, analysis, self._tables)
 
     def compare(
         self,

@@ -1,7 +1,8 @@
 """Fit an estimator or an analysis to each completed table."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from sklearn.base import clone
@@ -10,7 +11,10 @@ from skmi._parallel import Runner, chunks
 from skmi._random import derive_seed, seeded
 from skmi._typing import Floats
 from skmi.analysis._base import Analysis
-from skmi.multiple._pipelines import final_step
+from skmi.analysis._hazard_regression import HazardRegression, TrainingRows
+from skmi.analysis._regression import Regression
+from skmi.analysis._selection import BackwardSelection
+from skmi.multiple._pipelines import final_step, layers
 from skmi.multiple._readers._moving_terms import (
     check_formula,
     check_pipelines,
@@ -20,7 +24,10 @@ from skmi.multiple._readers._moving_terms import (
 from skmi.multiple._readers._returned import from_result
 from skmi.multiple._readers._sklearn import covariance_reader, from_estimator
 from skmi.pooling._estimates import Estimates
+from skmi.pooling._result import PooledResult
 from skmi.tables._completed import Completed
+from skmi.tables._design import Design
+from skmi.tables._knowledge import check_term_names, check_terms
 
 # Some of the tables, and the number of the first.
 Part = tuple[int, Completed]
@@ -40,10 +47,11 @@ def _needs_all_tables(estimator: Any) -> bool:
 def _parts_for(estimator: Any, tables: Completed) -> list[Part]:
     if _needs_all_tables(estimator):
         return [(0, tables)]
-    if _needs_all_tables(last := final_step(estimator)):
+    for inner in filter(_needs_all_tables, layers(estimator)):
         raise TypeError(
-            f"{type(last).__name__} must see all the tables at once, and a Pipeline would give it "
-            "one at a time. Pass it alone: move the other steps inside it, or into the imputer."
+            f"{type(inner).__name__} must see all the tables at once, and a "
+            f"{type(estimator).__name__} would give it one at a time. Pass it alone: move other "
+            "steps inside it or into the imputer, and put a search around the MultipleImputer."
         )
     return split(tables, isinstance(estimator, Analysis))
 
@@ -62,7 +70,13 @@ def fit_estimators(
 ) -> list[Any]:
     parts = _parts_for(estimator, tables)
     fitted = runner.map("estimate", _fit, parts, clone(estimator), seed, params)
-    return [model for models in fitted for model in models]
+    models = [model for own in fitted for model in own]
+    for k, model in enumerate(models):
+        # A worker sends back its own copy of the table, where all the models can share one.
+        own = getattr(model, "analysis_", model)
+        if isinstance(own, HazardRegression) and isinstance(own._steps, TrainingRows):
+            own._steps = replace(own._steps, tables=tables.select(range(k, k + 1)))
+    return models
 
 
 def _fit(part: Part, estimator: Any, seed: int, params: dict[str, Any]) -> list[Any]:
@@ -90,7 +104,24 @@ def analyse(analysis: Any, tables: Completed, runner: Runner) -> list[Estimates]
     check_pipelines(analysis, probed)
     if not hasattr(analysis, "fit"):
         check_formula(estimates[0].terms, tables)
+        check_term_names(tables, estimates[0].terms)
+    else:
+        _check_products(analysis, tables, estimates[0].terms)
     return list(estimates)
+
+
+def _check_products(analysis: Any, tables: Completed, terms: Sequence[str]) -> None:
+    analysis = analysis.analysis if isinstance(analysis, BackwardSelection) else analysis
+    if tables.modelled and isinstance(analysis, Regression | HazardRegression) and analysis.formula:
+        effects = analysis._learn_design(tables).effects
+        check_terms(tables, Design(tuple(e for e in effects if not {*terms}.isdisjoint(e.terms))))
+
+
+def with_context(result: PooledResult, analysis: Any, tables: Completed) -> PooledResult:
+    """Attach the counts and labels that a report or a plot shows beside the estimates."""
+    if isinstance(analysis, Analysis):
+        result._context = analysis._context(tables)
+    return result
 
 
 def _analyse(part: Part, analysis: Any, probe: Any) -> tuple[Estimates, Floats | None]:
@@ -114,6 +145,7 @@ def read_estimators(
         ours = isinstance(final_step(estimator), Analysis)
         X, y = (None, None) if ours else (tables.table(k), tables.outcome(k))
         estimates.append(from_estimator(estimator, X, y, sample_weight))
+    _check_products(estimators[0], tables, estimates[0].terms)
     probe = probe_rows(estimators[0], tables)
     check_pipelines(estimators[0], [probed_terms(estimator, probe) for estimator in estimators])
     return estimates

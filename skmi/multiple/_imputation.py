@@ -79,10 +79,14 @@ class FittedImputation:
         return [*self.shared, *(self.each[0] if self.each else [])]
 
 
-def choose_seed(random_state: Seed, imputer: Any) -> int:
+def given_seed(random_state: Seed, imputer: Any) -> Seed:
     """Use the caller's ``random_state``, or else the first that the imputer has."""
     own = [value for _, step in flatten(imputer) for value in random_states(step).values()]
-    return read_seed(next((s for s in [random_state, *own] if s is not None), None))
+    return next((s for s in [random_state, *own] if s is not None), None)
+
+
+def choose_seed(random_state: Seed, imputer: Any) -> int:
+    return read_seed(given_seed(random_state, imputer))
 
 
 def _params_by_step(steps: Steps, params: Params) -> dict[str, Params]:

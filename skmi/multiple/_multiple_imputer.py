@@ -2,9 +2,11 @@
 
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn import get_config
 from sklearn.base import MetaEstimatorMixin
 from sklearn.callback import CallbackSupportMixin, with_callbacks
@@ -22,16 +24,22 @@ from skmi._typing import Seed
 from skmi._warnings import warn, warnings_once
 from skmi.exceptions import IdenticalDrawsWarning
 from skmi.imputers._base import BaseImputer
+from skmi.multiple._cache import Cache
 from skmi.multiple._draws import Draws
-from skmi.multiple._fitting import analyse, fit_estimators, read_estimators
-from skmi.multiple._imputation import FittedImputation, Params, choose_seed
+from skmi.multiple._export._public import export
+from skmi.multiple._fitting import analyse, fit_estimators, read_estimators, with_context
+from skmi.multiple._imputation import FittedImputation, Params, choose_seed, given_seed
 from skmi.multiple._pipelines import final_weights
 from skmi.multiple._prediction import PredictionMixin
 from skmi.multiple._progress import Reporter
 from skmi.pooling._result import PooledResult
 from skmi.pooling._rubin import pool_estimates
+from skmi.pooling._tests import HypothesisTest
 from skmi.tables._completed import Completed
 from skmi.tables._frames import Header, check_row_order
+
+# A test fold is worth keeping in ``memory``; a few new patients are not.
+_CACHED_ROWS = 10
 
 
 class MultipleImputer(PredictionMixin, CallbackSupportMixin, MetaEstimatorMixin, StoredEstimator):
@@ -54,6 +62,9 @@ class MultipleImputer(PredictionMixin, CallbackSupportMixin, MetaEstimatorMixin,
         is None, the imputer's own ``random_state`` is used.
     verbose : int, default=0
         1 prints each tenth of the work; 2 prints every task.
+    memory : str, path or joblib.Memory, optional
+        A folder in which imputations are kept, so that a search over the estimator draws them once
+        for each fold. It needs a fixed ``random_state``. The folder holds the patients' data.
 
     Attributes
     ----------
@@ -95,6 +106,8 @@ class MultipleImputer(PredictionMixin, CallbackSupportMixin, MetaEstimatorMixin,
     Name: estimate, dtype: float64
     """
 
+    _cache: Cache | None = None
+
     def __init__(
         self,
         imputer: Any,
@@ -104,6 +117,7 @@ class MultipleImputer(PredictionMixin, CallbackSupportMixin, MetaEstimatorMixin,
         n_jobs: int | None = None,
         random_state: Seed = None,
         verbose: int = 0,
+        memory: Any = None,
     ) -> None:
         self.imputer = imputer
         self.estimator = estimator
@@ -111,6 +125,7 @@ class MultipleImputer(PredictionMixin, CallbackSupportMixin, MetaEstimatorMixin,
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.memory = memory
 
     @with_callbacks
     def fit(self, X: Any, y: Any = None, **params: Any) -> Self:
@@ -153,9 +168,17 @@ class MultipleImputer(PredictionMixin, CallbackSupportMixin, MetaEstimatorMixin,
         self, source: Completed, runner: Runner, for_imputer: Params, for_estimator: Params
     ) -> None:
         seed = choose_seed(self.random_state, self.imputer)
-        self._imputation, tables = FittedImputation.fit(
-            self.imputer, source, self.n_imputations, seed, runner, for_imputer
+        impute = partial(
+            FittedImputation.fit,
+            self.imputer,
+            source,
+            self.n_imputations,
+            seed,
+            runner,
+            for_imputer,
         )
+        self._cache, self._hides_outcome = self._open_cache(source, seed, for_imputer), True
+        self._imputation, tables = self._cache.get(impute) if self._cache else impute()
         _warn_if_identical(tables)
         self.draws_ = Draws(tables)
         self.estimators_ = []
@@ -166,6 +189,19 @@ class MultipleImputer(PredictionMixin, CallbackSupportMixin, MetaEstimatorMixin,
         self._sample_weight = deepcopy(final_weights(self.estimator, for_estimator))
         self._header = Header.of(source.frame, source.container)
         self._header.describe(self)
+
+    def _open_cache(self, source: Completed, seed: int, params: Params) -> Cache | None:
+        if self.memory is None:
+            return None
+        if given_seed(self.random_state, self.imputer) is None:
+            warn("memory is not used, as each fit draws afresh. Set random_state to an integer.")
+            return None
+        data = source.frame, source.container, source.y
+        return Cache.open(self.memory, self.imputer, data, self.n_imputations, seed, params)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A stored model must not write its new patients to that folder.
+        return {key: value for key, value in super().__getstate__().items() if key != "_cache"}
 
     def _route(self, params: Params) -> tuple[Params, Params]:
         routed: dict[str, Params] = {"imputer": {}, "estimator": {}}
@@ -220,7 +256,10 @@ class MultipleImputer(PredictionMixin, CallbackSupportMixin, MetaEstimatorMixin,
         ours = [step for _, step in self._imputation.steps if isinstance(step, BaseImputer)]
         optional = [name for step in ours for name in step._optional_columns()]
         tables = Completed(*self._header.read(X, "MultipleImputer", optional))
-        return self._imputation.transform(tables, predicting)
+        complete = partial(self._imputation.transform, tables, predicting)
+        if self._cache is None or len(tables.frame) < _CACHED_ROWS:
+            return complete()
+        return self._cache.get(complete, tables.frame, tables.container, predicting)
 
     def pool(self, analysis: Any = None, *, df_complete: float | None = None) -> PooledResult:
         """Combine m fits by Rubin's rules.
@@ -246,13 +285,79 @@ class MultipleImputer(PredictionMixin, CallbackSupportMixin, MetaEstimatorMixin,
         check_is_fitted(self)
         tables = self.draws_._tables
         if analysis is not None:
-            runner = Runner(self.n_jobs, Reporter(self, self.verbose))
-            return pool_estimates(analyse(analysis, tables, runner), df_complete)
-        if not self.estimators_:
+            estimates = analyse(analysis, tables, Runner(self.n_jobs, Reporter(self, self.verbose)))
+        elif not self.estimators_:
             raise ValueError("There is no estimator to pool. Pass an analysis: pool(Cox()), say.")
-        with warnings_once():
-            estimates = read_estimators(self.estimators_, tables, self._sample_weight)
-        return pool_estimates(estimates, df_complete)
+        else:
+            analysis = self.estimators_[0]
+            with warnings_once():
+                estimates = read_estimators(self.estimators_, tables, self._sample_weight)
+        return with_context(pool_estimates(estimates, df_complete), analysis, tables)
+
+    def compare(
+        self,
+        full: Any,
+        reduced: Any,
+        method: str = "D1",
+        *,
+        use: str | None = None,
+        df_complete: float | None = None,
+    ) -> HypothesisTest:
+        """Test whether a model fits better than a simpler one within it, as ``Draws.compare``.
+
+        Parameters
+        ----------
+        full, reduced : estimators or callables
+            As for ``pool``.
+        method : {"D1", "D2", "D3"}, default="D1"
+            The pooled Wald test, the combination of each table's test, or the likelihood ratio.
+        use : {"wald", "likelihood"}, optional
+            The statistics that D2 combines; by default, Wald's.
+        df_complete : float, optional
+            For D1, the complete-data degrees of freedom, in place of the full model's own.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        check_is_fitted(self)
+        options: Any = {"use": use, "df_complete": df_complete, "n_jobs": self.n_jobs}
+        return self.draws_.compare(full, reduced, method, **options)
+
+    def describe(self, by: Any = None) -> pd.DataFrame:
+        """Tabulate each column as observed and as completed, as ``Draws.describe``.
+
+        Parameters
+        ----------
+        by : column name or list of them, optional
+            Each group gets its own columns.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        check_is_fitted(self)
+        return self.draws_.describe(by)
+
+    def export(self, path: Any, times: Any = None, *, clusters: bool = False) -> None:
+        """Write the model as JSON without its patients' rows, for ``skmi.load`` to open.
+
+        It takes a covariate imputer with ``Cox``, ``FineGray``, ``Linear``, ``Logistic`` or
+        ``Poisson``, or a ``BackwardSelection`` of one. The loaded model gives the same predictions,
+        except that mean matching's donors are replaced by a table of their quantiles. Learners and
+        Python functions are refused.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        times : number or list of them, optional
+            For a survival model, the horizons at which risks will be wanted.
+        clusters : bool, default=False
+            Include the names and effects of the imputer's clusters. Otherwise all count as new.
+        """
+        check_is_fitted(self)
+        export(self, path, times, clusters)
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Route ``fit``'s metadata to the imputer and the estimator.

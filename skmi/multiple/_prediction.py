@@ -13,8 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmi._parameters import as_list, check_level
 from skmi._typing import Floats
-from skmi._warnings import warnings_once
-from skmi.analysis._cox import Cox
+from skmi._warnings import warn, warnings_once
 from skmi.analysis._curves import concordance, read_grid, step_functions
 from skmi.analysis._hazard_regression import HazardRegression
 from skmi.analysis._regression import Logistic, Regression
@@ -27,7 +26,7 @@ from skmi.multiple._curves import curves_on_grid
 from skmi.multiple._pipelines import final_step, last_model, layers, through_wrappers
 from skmi.multiple._risks import link_of, outcome_columns, pool_risks, unused_columns, with_empty
 from skmi.tables._completed import Completed
-from skmi.tables._frames import Header, read_frame
+from skmi.tables._frames import Header, read_frame, some
 from skmi.tables._survival import read_survival
 
 _CURVES = ("predict_survival_function", "predict_cumulative_hazard_function")
@@ -49,6 +48,8 @@ class PredictionMixin:
     estimators_: list[Any]
     _header: Header
     _imputation: Any
+    # Models that were stored before this was set must give the results that they always gave.
+    _hides_outcome = False
 
     def _complete_new(self, X: Any, predicting: bool) -> Completed:
         raise NotImplementedError
@@ -279,8 +280,12 @@ class PredictionMixin:
         ours = [step for _, step in self._imputation.steps if isinstance(step, BaseImputer)]
         told = [name for step in ours for name in step._optional_columns()]
         unseen = [n for n in outcome_columns(last_model(model)) if n in names and n not in told]
-        if isinstance(final_step(model), Cox) and not for_risks:
-            unseen = []  # Stored models must give the scores and curves that they always gave.
+        if unseen and not (self._hides_outcome or for_risks):
+            warn(
+                f"This model was saved by an earlier skmi, whose imputer reads {some(unseen)} to "
+                "fill new rows, so its predictions see their outcome. Please refit it."
+            )
+            unseen = []
         if self._header.by_position or container.kind == "array":
             if unseen:
                 frame = self._header.read(X, "MultipleImputer", [*told, *unseen])[0]

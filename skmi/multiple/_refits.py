@@ -13,7 +13,7 @@ from skmi._parallel import Runner, chunks
 from skmi._parameters import as_list
 from skmi._random import derive_seed
 from skmi._typing import Floats
-from skmi._warnings import warn
+from skmi._warnings import recording, warn
 from skmi.analysis._ancova import ANCOVA
 from skmi.exceptions import DataWarning
 from skmi.imputers._reference_based import ReferenceBasedImputer
@@ -58,6 +58,13 @@ class Refits:
         """``params`` are for the imputer's ``fit``, named as ``MultipleImputer.fit`` takes them."""
         params = route(imputer, params or {})
         steps, means = [step for _, step in flatten(imputer)], None
+        if getattr(final_step(analysis), "_needs_draws", False) and any(
+            getattr(step, "fill", None) == "expected" for step in steps
+        ):
+            raise ValueError(
+                "Conditional means vary less than real values do, which would "
+                "bias a responder analysis. Use skmi.bootstrap or MultipleImputer, with draws."
+            )
         for step in filter(_fills_conditional_means, steps):
             if set(as_list(step.outcome)) <= set(tables.frame.columns):
                 tables = with_float_outcome(tables, step.outcome)
@@ -77,6 +84,13 @@ class Refits:
         if self.means is None:
             return self._impute_and_analyse(self.tables, m, seed, self.params)
         return self._analyse(self.means.refit(np.ones((1, len(self.tables.frame)))))
+
+    def completed(self) -> Completed:
+        """Return one completion of all the subjects, in which to count the fills."""
+        if self.means is not None:
+            return self.means.refit(np.ones((1, len(self.tables.frame))))
+        with recording():  # ``original`` has given these warnings.
+            return FittedImputation.fit(self.imputer, self.tables, 1, 0, Runner(), self.params)[1]
 
     def run(
         self, counts: Counts, names: Sequence[str], m: int, seed: int, n_jobs: int | None

@@ -13,8 +13,10 @@ from skmi._parameters import check_count
 from skmi._random import Streams
 from skmi._typing import Floats, Ints, Seed
 from skmi._warnings import warn, warnings_once
+from skmi.analysis._base import Analysis
 from skmi.exceptions import ConvergenceWarning
 from skmi.imputers._base import BaseImputer
+from skmi.multiple._fitting import with_context
 from skmi.multiple._imputation import choose_seed
 from skmi.multiple._pipelines import flatten
 from skmi.multiple._refits import Refits, common_terms
@@ -94,7 +96,8 @@ def jackknife(
         samples = refits.run(partial(_all_but_one, n), names, 1, 0, n_jobs)
         terms = common_terms(original.columns, samples)
     covariance = between_covariance(samples[terms].to_numpy()) * (n - 1) ** 2 / n
-    return _result(original[terms].iloc[0], covariance, np.inf, f"Jackknife over {n} subjects")
+    title = f"Jackknife over {n} subjects"
+    return _result(refits, original[terms].iloc[0], covariance, np.inf, title)
 
 
 def bootstrap(
@@ -178,10 +181,9 @@ def bootstrap(
     title = f"Bootstrap over {n_resamples} samples"
     if m == 1:
         covariance = between_covariance(samples.to_numpy())
-        return _result(original[samples.columns].iloc[0], covariance, np.inf, title)
-    return _result(
-        samples.mean(), *_analysis_of_variance(samples, m), f"{title}, {m} imputations each"
-    )
+        return _result(refits, original[samples.columns].iloc[0], covariance, np.inf, title)
+    title = f"{title}, {m} imputations each"
+    return _result(refits, samples.mean(), *_analysis_of_variance(samples, m), title)
 
 
 def _check_strata(strata: Ints) -> None:
@@ -244,6 +246,9 @@ def _analysis_of_variance(samples: pd.DataFrame, m: int) -> tuple[Floats, Floats
     return covariance, ratio(1, ratio(unsure, np.diag(covariance) ** 2))
 
 
-def _result(estimate: pd.Series, covariance: Floats, df: Any, title: str) -> PooledResult:
+def _result(
+    refits: Refits, estimate: pd.Series, covariance: Floats, df: Any, title: str
+) -> PooledResult:
     total = Estimates(list(estimate.index), estimate.to_numpy()[None], covariance[None], df)
-    return PooledResult(total, title)
+    result, ours = PooledResult(total, title), isinstance(refits.analysis, Analysis)
+    return with_context(result, refits.analysis, refits.completed()) if ours else result

@@ -8,7 +8,6 @@ import pandas as pd
 from scipy import special
 from sklearn.pipeline import Pipeline
 
-from skmi._parameters import as_list
 from skmi._typing import Floats
 from skmi.analysis._curves import read_grid
 from skmi.analysis._hazard_regression import HazardRegression
@@ -17,7 +16,9 @@ from skmi.analysis._risk import inverse_link, risk_table
 from skmi.multiple._curves import curves_on_grid
 from skmi.multiple._pipelines import last_model, layers, through_wrappers
 from skmi.pooling._rules import barnard_rubin_df, ratio
+from skmi.tables._design import Design
 from skmi.tables._frames import read_frame
+from skmi.tables._survival import survival_columns
 
 
 def rubins_rules(
@@ -95,7 +96,8 @@ def outcome_columns(model: Any) -> list[Hashable]:
     if isinstance(model, Regression):
         return model._outcome_columns()
     if isinstance(model, HazardRegression):
-        return [*as_list(model.time), *as_list(model.event)]
+        used = [c.name for c in getattr(model, "_design", Design()).columns]
+        return [name for name in survival_columns(model) if name not in used]
     return []
 
 

@@ -66,6 +66,9 @@ class PooledResult(Stored):
     12.84
     """
 
+    # What the analysis knew beside its estimates, for a report or a plot.
+    _context: dict[str, Any] | None = None
+
     def __init__(self, total: Estimates, title: str, imputations: Estimates | None = None) -> None:
         # `total` is a single row. Without `imputations` (a jackknife, say), it is all there is.
         self._total = total
@@ -155,7 +158,12 @@ class PooledResult(Stored):
         estimate, error, df = total.coef[0], np.sqrt(total.variances[0]), total.df_by_term[0]
         statistic = self._statistic(self._read_null(null, exponentiate))
         low, high = self._limits(level, alternative)
-        shown = _exp if exponentiate else np.asarray
+        # An arm's proportion is not on the log scale, though the ratios beside it are.
+        logged = exponentiate & ~self._index.isin((self._context or {}).get("proportions", []))
+
+        def shown(values: Floats) -> Floats:
+            return np.where(logged, _exp(values), values)
+
         columns = {
             "estimate": shown(estimate),
             "std_error": error,

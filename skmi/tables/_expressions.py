@@ -7,6 +7,8 @@ depend on the other rows, and a stored formula can do nothing but arithmetic.
 """
 
 import ast
+import re
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from types import CodeType, SimpleNamespace
@@ -62,6 +64,7 @@ _SYNTAX = (
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.unaryop, ast.cmpop),
     *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr),
 )
+_QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
 _WORDS = {ast.BoolOp: "and, or", ast.IfExp: "if", ast.Subscript: "[...]", ast.Lambda: "lambda"}
 _REMEDIES = {
     **dict.fromkeys(["mean", "std", "median"], "Use center(x) or scale(x), or write the number."),
@@ -77,16 +80,66 @@ def is_function(name: str) -> bool:
     return name in _NAMESPACE
 
 
+def _is_column(node: ast.AST) -> bool:
+    return isinstance(node, ast.Name) and bool(re.fullmatch(r"_\d+", node.id))
+
+
 def _refused(node: ast.AST) -> str | None:
     """Name a piece of an expression, if it is not allowed."""
     if isinstance(node, ast.Name):
-        return None if node.id in _NAMESPACE or node.id[1:].isdigit() else node.id
+        return None if node.id in _NAMESPACE or _is_column(node) else node.id
     if isinstance(node, ast.Attribute):
         allowed = _MODULES.get(getattr(node.value, "id", ""), _METHODS)
         return None if node.attr in allowed else node.attr
     if isinstance(node, ast.keyword) and (node.arg or "_").startswith(("_", "out")):
         return f"{node.arg}="
+    if isinstance(node, ast.BinOp) and _could_explode(node):
+        return ast.unparse(node)[:40]
     return None if isinstance(node, _SYNTAX) else _WORDS.get(type(node), type(node).__name__)
+
+
+def _could_explode(node: ast.BinOp) -> bool:
+    """Python's lists, text and whole numbers can grow without limit, where columns cannot."""
+    inside = list(ast.walk(node))
+    if any(map(_is_column, inside)):
+        sides = node.left, node.right
+        return any(isinstance(own, ast.List | ast.Tuple) for own in sides)
+    numbers = [getattr(own, "value", 0) for own in inside if isinstance(own, ast.Constant)]
+    powers = sum(isinstance(own, ast.Pow) for own in inside)
+    if any(isinstance(own, ast.List | ast.Tuple) for own in inside) or powers > 1:
+        return True
+    return not all(isinstance(own, int | float) and not (powers and own > 400) for own in numbers)
+
+
+def check_expressions(effects: Iterable[Any]) -> None:
+    """Check the code in some effects without running it."""
+    for effect in effects:
+        if isinstance(effect, Expression):
+            _compile(effect.code, effect.name)
+        elif hasattr(effect, "left"):
+            check_expressions([effect.left, effect.right])
+
+
+def check_rule(rule: str, columns: Sequence[Hashable], parameter: str) -> None:
+    """Hold a rule that pandas evaluates to the same list as a formula's terms."""
+    quoted = re.findall(_QUOTED, rule)
+    # Quotes within quotes, or comments, could be read one way here and another way by pandas.
+    unclear = re.search(r"[\\#\n]|'''|\"\"\"", rule) or any({*q[1:-1]} & {*"`'\""} for q in quoted)
+    try:
+        masked = re.sub(_QUOTED, lambda match: "_0" if match[0][0] == "`" else match[0], rule)
+        nodes = list(ast.walk(ast.parse(masked.strip(), mode="eval")))
+    except (SyntaxError, RecursionError):
+        nodes, unclear = [], True
+    for node in nodes:
+        if isinstance(node, ast.Name) and node.id in columns:
+            node.id = "_0"
+    logic = ast.BoolOp | ast.boolop
+    pieces = [piece for n in nodes if not isinstance(n, logic) and (piece := _refused(n))]
+    if unclear or pieces:
+        raise ValueError(
+            f"{parameter} uses {pieces[0] if pieces else rule[:80]!r}, which an exported model "
+            "cannot. Use arithmetic, comparisons and NumPy's row-by-row functions."
+        )
 
 
 @lru_cache(maxsize=1024)

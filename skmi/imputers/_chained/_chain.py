@@ -8,10 +8,17 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from skmi._random import Streams
+from skmi._random import Noise, Streams
 from skmi._typing import Bools, Floats, Ints
 from skmi.imputers._chained._passive import compute
-from skmi.imputers._chained._regressions import Conditional, Fit, LeastSquares, Regression, Sample
+from skmi.imputers._chained._regressions import (
+    ColumnRegression,
+    Conditional,
+    Fit,
+    LeastSquares,
+    Observations,
+    effective,
+)
 from skmi.imputers._chained._variables import Table
 from skmi.tables._columns import decode_rows
 
@@ -122,6 +129,10 @@ class Chain:
         # The cells are in range, and clipping them is quicker than checking them.
         return self.design.reshape(len(self.design), -1).take(cells, axis=1, mode="clip")
 
+    def by_row(self, by_cluster: Floats, rows: Ints) -> Floats:
+        """Give rows their cluster's entry of the last axis; any later cluster gets the last."""
+        return by_cluster.take(np.take(self.table.clusters, rows), axis=-1, mode="clip")
+
     def fills(self, j: int) -> Floats:
         return self.values[j].take(self.table.missing[j], axis=1)
 
@@ -141,7 +152,8 @@ class Action(Protocol):
 class Step:
     """Fit a model to ``fit_rows`` of variable ``target``, and redraw its ``rows``.
 
-    ``predictors`` are rows of the design, starting with the intercept.
+    ``predictors`` are rows of the design, starting with the intercept. With clusters, the model is
+    fitted by ``fitter``.
     """
 
     target: int
@@ -149,24 +161,39 @@ class Step:
     fit_rows: Ints
     predictors: Ints
     model: Conditional
+    fitter: Any = None
 
     def fit(self, chain: Chain, streams: Streams | None) -> list[Fit]:
         """Draw the parameters given the chain as it stands; with no ``streams``, estimate them."""
+        if self.fitter is not None:
+            return self.fitter.fit(self, chain, streams)
         return [stack.fit(chain, streams)[0] for stack in self._alone]
 
     @cached_property
     def _alone(self) -> list["Stack"]:
         return [Stack([(self, regression)]) for regression in self.model.regressions]
 
+    def design(self, chain: Chain, fits: list[Fit], rows: Ints) -> Floats:
+        """Return some rows' terms for each imputation's fit, even if there is a single chain."""
+        terms = chain.terms(self.predictors, rows)
+        if fits and len(fits[0].coef) > len(terms):
+            terms = np.broadcast_to(terms, (len(fits[0].coef), *terms.shape[1:]))
+        if not fits or fits[0].sites is None:
+            return terms
+        return np.concatenate([terms, chain.by_row(fits[0].sites, rows)], axis=1)
+
+    def draw(self, chain: Chain, fits: list[Fit], rows: Ints, noise: Noise) -> Floats:
+        return self.model.draw(fits, self.design(chain, fits, rows), noise)
+
     def fill(self, chain: Chain, fits: list[Fit]) -> None:
-        design = chain.terms(self.predictors, self.rows)
-        chain.set(self.target, self.rows, self.model.draw(fits, design, chain.streams))
+        chain.set(self.target, self.rows, self.draw(chain, fits, self.rows, chain.streams))
+
+    def expect_each(self, chain: Chain, fits: list[Fit], rows: Ints) -> Floats:
+        return self.model.expect(fits, self.design(chain, fits, rows))
 
     def expect(self, chain: Chain, fits: list[Fit], rows: Ints) -> Floats:
         """Average what each imputation's fit expects of some rows of a single chain."""
-        design = chain.terms(self.predictors, rows)
-        m = len(fits[0].coef) if fits else 1
-        each = self.model.expect(fits, np.broadcast_to(design, (m, *design.shape[1:])))
+        each = self.expect_each(chain, fits, rows)
         # The mean of equal values can differ from them in its last digit.
         return each.mean(axis=0, keepdims=True).clip(each.min(axis=0), each.max(axis=0))
 
@@ -174,11 +201,11 @@ class Step:
 class Stack:
     """k regressions of one family and size, fitted in one call as m * k problems."""
 
-    def __init__(self, members: Sequence[tuple[Step, Regression]]) -> None:
+    def __init__(self, members: Sequence[tuple[Step, ColumnRegression]]) -> None:
         self.members = members
         self.steps = [step for step, _ in members]
         self.terms = np.array([step.predictors[own.terms] for step, own in members])
-        self._joined: dict[int, Regression] = {}
+        self._joined: dict[int, ColumnRegression] = {}
         self._rows: Bools | None = None
 
     def fit(self, chain: Chain, streams: Streams | None) -> list[Fit]:
@@ -195,7 +222,7 @@ class Stack:
                 chain.aliased.setdefault(step.target, set()).update(found.tolist())
         return [fit] if k == 1 else [fit.every(i, k) for i in range(k)]
 
-    def _sample(self, chain: Chain) -> Sample:
+    def _sample(self, chain: Chain) -> Observations:
         table, m, k = chain.table, len(chain.design), len(self.members)
         if self.steps[0] is self.steps[-1]:
             j, rows, used = self.steps[0].target, self.steps[0].fit_rows, None
@@ -208,10 +235,9 @@ class Stack:
             target = np.stack([chain.values[step.target] for step in self.steps], axis=1)
         weights = used
         if table.weights is not None:
-            weights = table.weights[rows][None] * (1.0 if used is None else used)
-        clusters = None if table.clusters is None else table.clusters[rows]
+            weights = effective(table.weights[rows][None] * (1.0 if used is None else used))
         n = len(rows)
-        return Sample(design.reshape(m * k, -1, n), target.reshape(-1, n), weights, clusters)
+        return Observations(design.reshape(m * k, -1, n), target.reshape(-1, n), weights)
 
     def _used(self, table: Table) -> Bools:
         if self._rows is None:
@@ -231,11 +257,11 @@ class Round:
 
     def __init__(self, steps: Sequence[Step], table: Table) -> None:
         self.steps = steps
-        families: dict[tuple[Hashable, int], list[tuple[Step, Regression]]] = {}
+        families: dict[tuple[Hashable, int], list[tuple[Step, ColumnRegression]]] = {}
         for step in steps:
             # The order in which random numbers are used is part of every stored model.
             for own in sorted(step.model.regressions, key=lambda r: type(r) is not LeastSquares):
-                if own.family is not None:
+                if own.family is not None and step.fitter is None:
                     key = own.family, len(step.predictors[own.terms])
                     families.setdefault(key, []).append((step, own))
         budget = min(_STACK_CELLS, _STACK_TABLES * table.size) // table.values.shape[1]
@@ -247,11 +273,11 @@ class Round:
         ]
 
     def run(self, chain: Chain) -> None:
-        fits: dict[tuple[Step, Regression], Fit] = {}
+        fits: dict[tuple[Step, ColumnRegression], Fit] = {}
         for stack in self.stacks:
             fits.update(zip(stack.members, stack.fit(chain, chain.streams)))
         for step in self.steps:
-            stacked = [fits[step, own] for own in step.model.regressions if own.family is not None]
+            stacked = [fits[step, own] for own in step.model.regressions if (step, own) in fits]
             step.fill(chain, stacked or step.fit(chain, chain.streams))
 
 
@@ -283,7 +309,7 @@ class ChainSampler:
         names = [variable.name for variable in table.variables]
         return chain.all_fills(), ChainReport(
             {names[j]: trace for j, trace in zip(table.missing, traces)},
-            {names[j]: len(rows) for j, rows in table.missing.items()},
+            {names[j]: table.n_draws(j) for j in table.missing},
             {names[j]: [table.terms[t] for t in sorted(own)] for j, own in chain.aliased.items()},
             {names[j]: tally for j, tally in chain.tries.items()},
         )

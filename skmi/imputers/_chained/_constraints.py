@@ -139,7 +139,7 @@ class ConstrainedStep(Step):
         return np.broadcast_to(low, shape), np.broadcast_to(high, shape)
 
     def _redraws(self, chain: Chain, fits: list[Fit], rows: Ints, noise: RowNoise) -> Proposal:
-        design, (low, high) = chain.terms(self.predictors, rows), self._bounds(chain, rows)
+        design, (low, high) = self.design(chain, fits, rows), self._bounds(chain, rows)
 
         def propose(at: Ints, attempts: Any) -> Floats:
             source, terms = noise.at(at, attempts), design.take(at, axis=2)

@@ -178,7 +178,8 @@ def check_strong_effects(
         warn(
             f"The effects are strong, so imputing {some(names)} from the event and the cumulative "
             "hazard likely biases a Cox model's coefficients toward zero by more than half a "
-            "standard error. Use NelsonAalenCovariateImputer with hazard='compatible'.",
+            "standard error. Use NelsonAalenCovariateImputer with hazard='compatible', or "
+            "ChainedImputer(compatible_with=Cox(...)).",
             SkmiWarning,
         )
 

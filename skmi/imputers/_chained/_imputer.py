@@ -1,8 +1,8 @@
 """What the covariate imputers share: the outcome informs training rows, and never new ones."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -10,18 +10,22 @@ import pandas as pd
 from skmi._limits import check_memory, check_work
 from skmi._parameters import as_list, check_count, check_option
 from skmi._random import Streams, derive_seed
-from skmi._typing import Bools, Floats, Ints
+from skmi._typing import Floats, Ints
 from skmi.imputers._base import BaseImputer, Job, Sampler
 from skmi.imputers._chained import _diagnostics
 from skmi.imputers._chained._chain import ChainSampler
+from skmi.imputers._chained._compatible import Compatible
 from skmi.imputers._chained._constraints import read_constraints
-from skmi.imputers._chained._new_rows import NewRowModels
-from skmi.imputers._chained._outcome import plain_terms, survival_terms, with_outcome
-from skmi.imputers._chained._plan import Plan, Settings, Spike, read_models
+from skmi.imputers._chained._new_rows import NewRowModels, NewRows, place
+from skmi.imputers._chained._outcome import by_cause, plain_terms, survival_terms, with_outcome
+from skmi.imputers._chained._plan import Plan, Settings, Spike, check_tables, read_models
 from skmi.imputers._chained._variables import Codebook, Table
-from skmi.tables._completed import Completed, Patch
+from skmi.tables._columns import read_weights
+from skmi.tables._completed import Completed, Modelled, Patch
 from skmi.tables._conditions import check_named_levels
-from skmi.tables._frames import get_column, require_columns, rows_of, some
+from skmi.tables._derived import DerivedTerms
+from skmi.tables._design import MainEffect
+from skmi.tables._frames import check_row_order, get_column, require_columns, some
 from skmi.tables._kinds import check_by_column, infer_kind
 from skmi.tables._survival import is_survival, survival_columns
 
@@ -62,8 +66,16 @@ kinds : dict, optional
         For a column that follows from others, how: ``{"bmi": "weight / height ** 2"}``, or a
         function of a pandas frame. Its gaps are computed after each draw of its parts. It
         predicts other columns, never its own parts, and its observed cells stay.
+    cluster : column name, optional
+        A complete column, such as the hospital, that gives every model a random intercept. A new
+        row whose cluster is new, missing or not given gets the population's.
     time, event : column names, optional
         Where a survival outcome is in ``X`` rather than in ``y``. New rows need not have them.
+    entry : column name, optional
+        When each row's follow-up starts. Like the outcome, it informs training rows only.
+    censored : value or list of values, optional
+        The event column's values that mean censored. Every other value is a cause, and each cause
+        has its own indicator and hazard.
     max_iter : int, default=10
         Cycles through the incomplete columns.
     fill : {"auto", "draw", "expected"}, default="auto"
@@ -76,6 +88,8 @@ kinds_ : dict
         The kind of each modelled column.
     ignored_columns_ : list
         Free-text and id columns, which are carried through unfilled.
+    cluster_level_ : list
+        The columns that are constant within each ``cluster``, and are filled once for each.
     predictors_ : dict
         For an incomplete column, the predictors that it has in any of its models.
     dropped_predictors_ : dict
@@ -102,8 +116,12 @@ class CovariateImputer(BaseImputer):
     clip: bool
     constraints: Any
     by: Any
+    cluster: Any
     max_iter: int
+    cluster_level_: Sequence[Hashable] = ()
     _draws_new_rows = False
+    # Weights reach the imputation models only if the user asks for that.
+    __metadata_request__fit: ClassVar = {"sample_weight": False}
     _infer_kind: ClassVar[Any] = staticmethod(infer_kind)
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -119,7 +137,26 @@ class CovariateImputer(BaseImputer):
                 mark, text if indented else text.replace("\n    ", "\n")
             )
 
-    def fit_transform(self, X: Any, y: Any = None) -> Any:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Learn from the training table.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_samples, n_features)
+            The incomplete table. It is not changed.
+        y : array-like, optional
+            The outcome, unless it is in ``X``.
+        sample_weight : array-like of shape (n_samples,), optional
+            Sampling or inverse-probability weights for every model. Only their ratios count.
+
+        Returns
+        -------
+        self
+        """
+        self._fit_alone(X, y, sample_weight=sample_weight)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """Learn from the training table, and return it completed once, using the outcome.
 
         ``fit(X, y).transform(X)`` differs from ``fit_transform(X, y)``: only this method lets the
@@ -131,13 +168,15 @@ class CovariateImputer(BaseImputer):
             The incomplete table. It is not changed.
         y : array-like, optional
             The outcome, unless it is in ``X``.
+        sample_weight : array-like of shape (n_samples,), optional
+            Sampling or inverse-probability weights for every model. Only their ratios count.
 
         Returns
         -------
         DataFrame or ndarray
             In the container that ``X`` came in.
         """
-        return self._fit_alone(X, y).table(0)
+        return self._fit_alone(X, y, sample_weight=sample_weight).table(0)
 
     def transform(self, X: Any) -> Any:
         """Complete new rows without their outcome, each one regardless of the others.
@@ -157,38 +196,45 @@ class CovariateImputer(BaseImputer):
         """
         return self._output(self._transform_tables(X, 1, multiple=False))
 
-    def _learn(self, tables: Completed, draw: bool) -> Job:
+    def _learn(self, tables: Completed, draw: bool, sample_weight: Any = None) -> Job:
         self._check_parameters()
         if not is_survival(tables.y):
-            require_columns(tables.frame, self._optional_columns(), "time or event")
+            require_columns(tables.frame, survival_columns(self), "time, event or entry")
+        weights, compatible = self._weights(tables, sample_weight), self._compatible(tables)
         frame = self._covariates(tables.frame)
         kinds = self._declared_kinds(frame)
-        outcome = self._outcome_terms(tables) if draw else {}
-        book, values = Codebook.learn(frame, self, kinds, self._infer_kind, outcome)
-        self._codebook, arms = book, book.rows_by_arm(frame)
-        settings = self._settings(frame, values)
-        self._models = [
-            NewRowModels(
-                book.table(values.take(rows, axis=1)), settings, derive_seed(self._seed, 3, k)
-            )
-            for k, rows in enumerate(arms)
-        ]
-        plans = []
-        for k, (rows, models) in enumerate(zip(arms, self._models)):
-            book.refuse_unobserved(frame, k, models.table, models.table.gaps, rows)
-            self._check_size(models.table)
-            plans.append(self._plan(with_outcome(models.table, outcome, rows), settings, tables))
-        self._describe(plans, arms, tables.frame)
-        samplers: Sequence[Sampler] = self._models
-        self.n_iter_ = self.max_iter
+        outcome: Mapping[str, Floats] = {}
         if draw:
+            outcome = compatible.terms if compatible else self._outcome_terms(tables, weights)
+        book, values = Codebook.learn(frame, self, kinds, self._infer_kind, outcome)
+        if self.cluster is not None:
+            book = book.with_clusters(tables.frame[self.cluster], values)
+        self._codebook, arms, clusters = book, book.rows_by_arm(frame), book.clusters(tables.frame)
+        settings = self._settings(frame, values)
+        self._models, plans = [], []
+        for k, rows in enumerate(arms):
+            own = (part if part is None else part[rows] for part in (weights, clusters))
+            table = book.table(values.take(rows, axis=1), *own)
+            book.refuse_unobserved(frame, k, table, table.gaps, rows)
+            self._check_size(table)
+            self._models.append(NewRowModels(table, settings, derive_seed(self._seed, 3, k)))
+            table = with_outcome(table, outcome, rows)
+            table = compatible.extend(table) if compatible and draw else table
+            plans.append(self._plan(table, replace(settings, withheld=()), tables))
+        check_tables([models.table for models in self._models], book, settings)
+        samplers: Sequence[Any] = self._models
+        if draw and compatible:
+            samplers = [compatible.sampler(*own, settings.withheld) for own in zip(plans, arms)]
+        elif draw:
             samplers = self._chains(plans, arms, tables)
-            self.n_iter_ = samplers[0].n_cycles
-        rows_of_variable, order = _place(
+        self.n_iter_ = samplers[0].n_cycles if draw else self.max_iter
+        self._describe(plans, arms, tables.frame)
+        rows_of_variable, order = place(
             [models.table.gaps for models in self._models], arms, np.isnan(values)
         )
         patches = [Patch(book.variables[j].column, rows) for j, rows in rows_of_variable.items()]
-        return Job(tables, patches, ArmsSampler(samplers, order))
+        modelled = self._modelled(plans[0], compatible if draw else None)
+        return Job(replace(tables, modelled=modelled), patches, ArmsSampler(samplers, order))
 
     def _check_parameters(self) -> None:
         check_option("clip", self.clip, (False, True))
@@ -197,13 +243,54 @@ class CovariateImputer(BaseImputer):
         if self.max_predictors is not None:
             check_count("max_predictors", self.max_predictors, minimum=0)
 
+    def _weights(self, tables: Completed, sample_weight: Any) -> Floats | None:
+        """Read weights, and check the clusters, which cannot have any."""
+        if self.cluster is not None:
+            get_column(tables.frame, self.cluster, "cluster")
+            if self.cluster == self.by or sample_weight is not None:
+                raise ValueError(
+                    f"cluster={self.cluster!r} cannot be combined with sample_weight, nor be the "
+                    "column in by. Leave one out; weights can be a predictor, as a column of X."
+                )
+        if sample_weight is None:
+            return None
+        check_row_order(tables.frame, sample_weight, "sample_weight")
+        weights = read_weights(sample_weight, len(tables.frame))
+        return weights / weights.mean() if np.ptp(weights) else None
+
+    def _compatible(self, tables: Completed) -> Compatible | None:
+        """Return the analyses whose likelihood the draws come from, if they do."""
+        return None
+
+    def _hidden_columns(self) -> Sequence[Hashable]:
+        """The columns that are no variable."""
+        return [*survival_columns(self), *([] if self.cluster is None else [self.cluster])]
+
+    def _withheld_columns(self) -> Sequence[Hashable]:
+        """The variables that are filled, but predict no other."""
+        return ()
+
     def _optional_columns(self) -> Sequence[Hashable]:
-        return survival_columns(self)
+        return [*self._hidden_columns(), *self._withheld_columns()]
 
     def _covariates(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Hide an outcome in ``X``, so that nothing can pass it to a new row's fills."""
-        outcome = [name for name in self._optional_columns() if name in frame]
-        return frame.drop(columns=outcome) if outcome else frame
+        hidden = [name for name in self._hidden_columns() if name in frame]
+        return frame.drop(columns=hidden) if hidden else frame
+
+    def _modelled(self, plan: Plan, compatible: Compatible | None) -> Modelled | None:
+        """Say what the models allow for. A learner may find any product, and a function any."""
+        table, learners = plan.table, plan.settings.models
+        if any(isinstance(effect, DerivedTerms) for effect in table.further):
+            return None
+        additive = [
+            variable.name
+            for j, variable in enumerate(self._codebook.variables)
+            if isinstance(learners.get(j, ""), str)
+        ]
+        effects = table.further if compatible else ()
+        terms = [[c.name for c in e.columns] for e in effects if not isinstance(e, MainEffect)]
+        return Modelled(tuple(additive), tuple(map(tuple, terms)), tuple(as_list(self.by)))
 
     def _declared_kinds(self, frame: pd.DataFrame) -> dict[Hashable, str]:
         kinds = dict(check_by_column(frame, self.kinds, "kinds"))
@@ -211,11 +298,16 @@ class CovariateImputer(BaseImputer):
             kinds[get_column(frame, self.by, "by").name] = "categorical"
         return kinds
 
-    def _outcome_terms(self, tables: Completed) -> dict[str, Floats]:
+    def _outcome_terms(self, tables: Completed, weights: Floats | None) -> dict[str, Floats]:
         """Read a survival, class or numeric outcome; with none, there are no terms."""
-        if survival_columns(self) or is_survival(tables.y):
-            return survival_terms(tables.survival(self), self._strata(tables), "nelson_aalen")
+        if self._has_survival(tables):
+            follow_up, strata = tables.survival(self), self._strata(tables)
+            return survival_terms(follow_up, strata, "nelson_aalen", weights)
         return {} if tables.y is None else plain_terms(tables.y)
+
+    def _has_survival(self, tables: Completed) -> bool:
+        named = survival_columns(self) or getattr(self, "censored", None) is not None
+        return bool(named) or is_survival(tables.y)
 
     def _strata(self, tables: Completed) -> Ints | None:
         """The groups within which the hazard is estimated."""
@@ -267,6 +359,7 @@ class CovariateImputer(BaseImputer):
             constraints=read_constraints(constraints, book.variables, max_redraws),
             selecting=selecting,
             thinning=not (selecting and self.clip),
+            withheld=book.find(frame, self._withheld_columns(), "compatible_with"),
         )
 
     def _check_size(self, table: Table) -> None:
@@ -290,6 +383,7 @@ class CovariateImputer(BaseImputer):
     def _describe(self, plans: Sequence[Plan], arms: Sequence[Ints], frame: pd.DataFrame) -> None:
         variables = self._codebook.variables
         self.kinds_ = {variable.name: variable.kind for variable in variables}
+        self.cluster_level_ = [variables[j].name for j in self._codebook.cluster_level]
         modelled = {*self.kinds_, *self._optional_columns()}
         self.ignored_columns_ = [name for name in frame.columns if name not in modelled]
         self.predictors_: dict[Hashable, list[Hashable]] = {}
@@ -304,6 +398,7 @@ class CovariateImputer(BaseImputer):
                     _extend(self.dropped_predictors_, variables[j].name, dropped)
 
     def _record(self, reports: list[Any]) -> None:
+        self.rejection_sampling_ = _diagnostics.tries_table([r for c in reports for r in c if r])
         by_arm = [list(filter(None, chunks)) for chunks in zip(*reports)]
         for report in (report for chunks in by_arm for report in chunks):
             for name, terms in report.aliased.items():
@@ -312,77 +407,38 @@ class CovariateImputer(BaseImputer):
         self.traces_, self.rhat_ = _diagnostics.convergence(self._codebook.variables, by_arm)
 
     def _check_fills(self, tables: Completed) -> None:
-        self._check_values(tables)
+        self._new_rows().check_values(tables)
+        self._check_signs(tables)
         if self._is_draw(True) and self._approximates(tables):
-            outcome = tables.survival(self), self._strata(tables)
-            _diagnostics.check_strong_effects(self._codebook.variables, tables, *outcome)
+            variables, strata = self._codebook.variables, self._strata(tables)
+            for follow_up in by_cause(tables.survival(self)).values():
+                _diagnostics.check_strong_effects(variables, tables, follow_up, strata)
 
     def _approximates(self, tables: Completed) -> bool:
         """Say whether a survival outcome enters by White and Royston's approximation."""
-        return bool(survival_columns(self)) or is_survival(tables.y)
+        return self._has_survival(tables)
 
-    def _check_values(self, tables: Completed) -> None:
-        """Refuse the cells that are still NaN, as no constraint was met or no rule gave a value."""
-        book, constraints = self._codebook, self._models[0].settings.constraints
+    def _check_signs(self, tables: Completed) -> None:
+        book = self._codebook
         computed = [passive.target for passive in book.passive]
-        for j in [*constraints, *computed]:
-            name = book.variables[j].name
-            if (patch := tables.patches.get(name)) is None:
-                continue
-            if len(rows := patch.rows[np.isnan(patch.values).any(axis=0)]):
-                where = rows_of(tables.frame[name], np.sort(rows))
-                raise ValueError(
-                    f"passive[{name!r}] gives no finite value for {where}. Keep its parts where "
-                    "the rule is defined, with models='pmm' or constraints."
-                    if j in computed
-                    else f"No value that meets constraints[{name!r}] was found for {where} in "
-                    f"{constraints[j].max_redraws:,} redraws. Check that it can be met there, and "
-                    "constrain any imputed column that it depends on. Otherwise raise "
-                    "max_redraws, or set clip=False to allow values beyond the observed range."
-                )
-        _diagnostics.check_signs(
-            [v for j, v in enumerate(book.variables) if j not in computed], tables
-        )
+        drawn = [variable for j, variable in enumerate(book.variables) if j not in computed]
+        _diagnostics.check_signs(drawn, tables)
 
     def _complete_new(self, tables: Completed, m: int, draw: bool) -> Completed:
-        frame, book = self._covariates(tables.frame), self._codebook
-        arms = book.rows_by_arm(frame)
-        values, gaps = book.read_new(frame, self.kinds or ())
-        fills, filled = [], []
-        for k, (rows, models) in enumerate(zip(arms, self._models)):
-            own = models.table.for_rows(values.take(rows, axis=1))
-            filled.append(np.isnan(own))
-            book.refuse_unobserved(
-                frame, k, models.table, filled[k][: len(gaps)] & gaps[:, rows], rows
-            )
-            fills.append(models.complete(own, m, draw))
-        rows_of_variable, order = _place(filled, arms, gaps)
-        patches = [
-            Patch(book.variables[j].column.for_new(frame[book.variables[j].name]), rows)
-            for j, rows in rows_of_variable.items()
-        ]
-        done = tables.filled(patches, np.concatenate(fills, axis=1).take(order, axis=1))
-        self._check_values(done)
+        done = self._complete_for_prediction(tables, m, draw)
+        self._check_signs(done)
         return done
+
+    def _complete_for_prediction(self, tables: Completed, m: int, draw: bool) -> Completed:
+        return self._new_rows().complete(tables, m, draw)
+
+    def _new_rows(self) -> NewRows:
+        coded, withheld = list(self.kinds or ()), list(self._withheld_columns())
+        return NewRows(self._codebook, self._models, coded, list(self._hidden_columns()), withheld)
 
 
 def _extend(lists: dict[Hashable, Any], name: Hashable, more: Iterable[Hashable]) -> None:
     lists[name] = list(dict.fromkeys([*lists.get(name, []), *more]))
-
-
-def _place(
-    filled: Sequence[Bools], arms: Sequence[Ints], gaps: Bools
-) -> tuple[dict[int, Ints], Ints]:
-    """Return each variable's rows among the ``gaps``, and where the arms' fills have each.
-
-    An arm also fills the levels that it never saw, which are no gaps and must stay as they are.
-    """
-    found = [(j, rows[i]) for own, rows in zip(filled, arms) for j, i in [np.nonzero(own)]]
-    variables, rows = map(np.concatenate, zip(*found))
-    order = np.lexsort((rows, variables))
-    order = order[gaps[variables, rows][order]]
-    present, starts = np.unique(variables[order], return_index=True)
-    return dict(zip(present.tolist(), np.split(rows[order], starts[1:]))), order
 
 
 @dataclass(frozen=True)

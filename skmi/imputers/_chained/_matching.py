@@ -8,7 +8,13 @@ import numpy as np
 
 from skmi._random import Noise, Streams, seeded
 from skmi._typing import Floats, Ints
-from skmi.imputers._chained._regressions import Fit, NormalModel, Regression, Sample, pick_level
+from skmi.imputers._chained._regressions import (
+    ColumnRegression,
+    Fit,
+    NormalModel,
+    Observations,
+    pick_level,
+)
 from skmi.models._linalg import predict
 from skmi.models._linear import fit_linear
 from skmi.models._scale import Scale
@@ -24,30 +30,48 @@ class Donors:
     scores: Floats
     values: Floats
     weights: Floats
+    # Sampling weights, by which the nearest donors are chosen among.
+    chances: Floats | None = None
 
     @classmethod
-    def of(cls, scores: Floats, values: Floats, generator: np.random.Generator) -> "Donors":
+    def of(
+        cls,
+        scores: Floats,
+        values: Floats,
+        generator: np.random.Generator,
+        chances: Floats | None = None,
+    ) -> "Donors":
         order = np.argsort(scores)
+        if chances is not None:
+            order = order[chances[order] > 0]
+            chances = chances[order]
         # Among tied donors the drawn coefficients change nothing, so a Bayesian bootstrap of
         # them carries the uncertainty instead.
-        weights = np.r_[0.0, generator.standard_exponential(len(order)).cumsum()]
-        return cls(scores[order].round(_DECIMALS), values[order], weights)
+        weights = generator.standard_exponential(len(order)) * (1 if chances is None else chances)
+        cumulative = np.r_[0.0, weights.cumsum()]
+        return cls(scores[order].round(_DECIMALS), values[order], cumulative, chances)
 
     def pick(self, scores: Floats, n_donors: int, which: Floats, tie: Floats) -> Floats:
         """Give each recipient one of its nearest donors; ``which`` and ``tie`` are uniform."""
         n = len(self.scores)
+        if self.chances is not None:  # Weights act only within the pool, so it grows with them.
+            n_donors = round(n_donors * min(10, 1 + 5 * np.var(self.chances / self.chances.mean())))
         k, width = min(n_donors, n), min(2 * n_donors, n)
         first = (self.scores.searchsorted(scores) - k).clip(0, n - width)
         distance = np.abs(self.scores[first[:, None] + np.arange(width)] - scores[:, None])
         ranked = distance.argsort(axis=1, kind="stable")
-        found = self.scores[first + ranked[np.arange(len(scores)), (which * k).astype(np.intp)]]
+        rank = (which * k).astype(np.intp)
+        if self.chances is not None:
+            total = self.chances[first[:, None] + ranked[:, :k]].cumsum(axis=1)
+            rank = (total[:, :-1] < which[:, None] * total[:, -1:]).sum(axis=1)
+        found = self.scores[first + ranked[np.arange(len(scores)), rank]]
         start, stop = self.scores.searchsorted(found), self.scores.searchsorted(found, "right")
         place = self.weights[start] + tie * (self.weights[stop] - self.weights[start])
         return self.values[(self.weights.searchsorted(place) - 1).clip(start, stop - 1)]
 
 
 @dataclass(frozen=True, eq=False)
-class MatchingModel(Regression):
+class MatchingModel(ColumnRegression):
     """A fill is the value of a row with a similar prediction (Little, 1988).
 
     Donors are scored with the estimated coefficients, and recipients with drawn ones, as in mice.
@@ -60,15 +84,16 @@ class MatchingModel(Regression):
     n_donors: int
 
     @property
-    def regressions(self) -> Sequence[Regression]:
+    def regressions(self) -> Sequence[ColumnRegression]:
         return [self]
 
-    def fit(self, sample: Sample, streams: Streams | None, start: Floats | None) -> Fit:
+    def fit(self, sample: Observations, streams: Streams | None, start: Floats | None) -> Fit:
         fit = fit_linear(sample.design, self.scale.apply(sample.target), sample.weights)
         if streams is None:
             return Fit(fit.coef, aliased=fit.factor.aliased)
         scores = predict(sample.design, fit.coef)
-        donors = list(map(Donors.of, scores, np.broadcast_to(sample.target, scores.shape), streams))
+        each = zip(scores, np.broadcast_to(sample.target, scores.shape), streams)
+        donors = [Donors.of(*own, _chances_of(sample)) for own in each]
         return Fit(fit.draw(streams)[0], aliased=fit.factor.aliased, donors=donors)
 
     def draw(self, fits: Sequence[Fit], design: Floats, noise: Noise) -> Floats:
@@ -103,17 +128,17 @@ class MatchingModel(Regression):
 
 
 @dataclass(frozen=True, eq=False)
-class RegressorModel(Regression):
+class RegressorModel(ColumnRegression):
     """Any regressor. ``error`` turns its prediction into a draw: by a residual, or by matching."""
 
     estimator: Any
     error: NormalModel | MatchingModel
 
     @property
-    def regressions(self) -> Sequence[Regression]:
+    def regressions(self) -> Sequence[ColumnRegression]:
         return [self]
 
-    def fit(self, sample: Sample, streams: Streams | None, start: Floats | None) -> Fit:
+    def fit(self, sample: Observations, streams: Streams | None, start: Floats | None) -> Fit:
         estimators, donors = [], []
         for X, y, taken, out, generator in _bags(sample, streams):
             estimators.append(_fitted(self.estimator, X[taken], y[taken], generator))
@@ -143,17 +168,17 @@ class RegressorModel(Regression):
 
 
 @dataclass(frozen=True, eq=False)
-class ClassifierModel(Regression):
+class ClassifierModel(ColumnRegression):
     """Any classifier. Each is kept with a matrix that turns its output into the levels' chances."""
 
     estimator: Any
     support: Floats
 
     @property
-    def regressions(self) -> Sequence[Regression]:
+    def regressions(self) -> Sequence[ColumnRegression]:
         return [self]
 
-    def fit(self, sample: Sample, streams: Streams | None, start: Floats | None) -> Fit:
+    def fit(self, sample: Observations, streams: Streams | None, start: Floats | None) -> Fit:
         return Fit([self._fit_bag(*bag) for bag in _bags(sample, streams)])
 
     def _fit_bag(
@@ -186,19 +211,28 @@ def _chances(estimator: Any, meaning: Floats, X: Floats) -> Floats:
     return meaning[estimator.predict(X)]
 
 
+def _chances_of(sample: Observations) -> Floats | None:
+    return None if sample.weights is None else sample.weights[0] / sample.weights[0].sum()
+
+
 def _bags(
-    sample: Sample, streams: Streams | None
+    sample: Observations, streams: Streams | None
 ) -> Iterator[tuple[Floats, Floats, Ints, Ints, np.random.Generator]]:
     """Yield each imputation's X and y, a bootstrap sample, and the rows that it leaves out.
 
-    Those show the honest error. With no ``streams``, both are all the rows.
+    Those show the honest error. With no ``streams`` and no weights, both are all the rows.
     """
     m, _, n = sample.design.shape
     targets, generators = np.broadcast_to(sample.target, (m, n)), streams or Streams(0, range(m))
     for X, y, generator in zip(_features(sample.design), targets, generators):
         taken: Any = np.arange(n) if streams is None else generator.integers(n, size=n)
+        if (chances := _chances_of(sample)) is not None:  # Not every learner takes weights.
+            taken = generator.choice(n, size=n, p=chances)
         out = np.flatnonzero(np.bincount(taken, minlength=n) == 0)
-        yield X, y, taken, out if len(out) > 1 else np.arange(n), generator
+        if chances is not None and len(out := out[chances[out] > 0]):
+            out = generator.choice(out, size=len(out), p=chances[out] / chances[out].sum())
+        every = np.arange(n) if chances is None else np.flatnonzero(chances)
+        yield X, y, taken, out if len(out) > 1 else every, generator
 
 
 def _fitted(estimator: Any, X: Floats, y: Any, generator: np.random.Generator) -> Any:

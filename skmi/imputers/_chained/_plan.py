@@ -13,6 +13,7 @@ from skmi._stored import stored
 from skmi._typing import Floats, Ints
 from skmi.imputers._chained._blocks import Block, partition, share_rounds
 from skmi.imputers._chained._chain import Action, Round, Step
+from skmi.imputers._chained._clusters import Clusters, ClusterStep, OncePerCluster, TwoLevel
 from skmi.imputers._chained._constraints import ConstrainedStep, Constraint, Repair
 from skmi.imputers._chained._matching import ClassifierModel, MatchingModel, RegressorModel
 from skmi.imputers._chained._predictors import Response, Selector, later_twins, room
@@ -26,7 +27,7 @@ from skmi.imputers._chained._regressions import (
     RoundedModel,
     TwoPartModel,
 )
-from skmi.imputers._chained._variables import Table, Variable
+from skmi.imputers._chained._variables import Codebook, Table, Variable
 from skmi.models._scale import Scale
 from skmi.tables._frames import some
 from skmi.tables._kinds import DISCRETE, find_spike
@@ -92,6 +93,8 @@ class Settings:
     rounding: bool = False
     augment: bool = False
     n_candidates: int | None = None
+    # An analysis's outcome that is among the variables. In new rows it predicts none of them.
+    withheld: Sequence[int] = ()
 
 
 class Plan:
@@ -148,10 +151,32 @@ class Plan:
         if (key := (j, *chosen)) not in self._models:
             terms = self._terms(j, chosen)
             self._models[key] = terms, self._model(j, terms)
-        if j in self.settings.constraints:
-            constraint = self.settings.constraints[j]
-            return ConstrainedStep(j, rows, fit_rows, *self._models[key], constraint=constraint)
-        return Step(j, rows, fit_rows, *self._models[key])
+        terms, model = self._models[key]
+        if j in self.table.cluster_level:
+            units = np.flatnonzero(self.table.units(j))
+            return ClusterStep(j, rows, units, terms, model, OncePerCluster(self._clusters))
+        fitter = self._two_level(j, terms) if self._is_two_level(j) and model.regressions else None
+        if constraint := self.settings.constraints.get(j):
+            return ConstrainedStep(j, rows, fit_rows, terms, model, fitter, constraint=constraint)
+        return Step(j, rows, fit_rows, terms, model, fitter)
+
+    @cached_property
+    def _clusters(self) -> Clusters:
+        return Clusters(np.asarray(self.table.clusters))
+
+    def _two_level(self, j: int, terms: Ints) -> TwoLevel:
+        """Take the means of as many terms as the clusters that observe j can bear."""
+        table = self.table
+        constant = np.isin(terms, [0, *table.terms_of(table.cluster_level)])
+        n_clusters = len(np.unique(self._clusters.codes[table.observed(j)]))
+        size = max(0, room(n_clusters, 0, selecting=True, thinning=False) - constant[1:].sum())
+        offered = terms[~constant]
+        if len(offered) > size:
+            offered = np.array(self._selector.by_correlation(j, offered.tolist()), dtype=np.intp)
+            self.dropped.setdefault(j, []).extend(
+                f"<cluster mean of {table.terms[row]}>" for row in offered[size:]
+            )
+        return TwoLevel(self._clusters, offered[:size], constant)
 
     def predictor_names(self, step: Step) -> list[Hashable]:
         return list(dict.fromkeys(self._owners[row] for row in step.predictors[1:].tolist()))
@@ -166,7 +191,7 @@ class Plan:
         """Return the variables that j's model is offered."""
         table, settings = self.table, self.settings
         # A passive column would hand its parts their last draws back, and the chain would stick.
-        barred = table.with_dependents([j, *later]) if table.passive else {j, *later}
+        barred = table.with_dependents([j, *later, *settings.withheld])
         if not settings.selecting:
             offered = {*settings.always, *settings.predictors.get(j, table.covariates)}
             return sorted(offered - barred - {table.subsets.get(j)})
@@ -187,7 +212,7 @@ class Plan:
         twins = [] if settings.monotone else later_twins(table, j, chosen)
         kept = [k for k in chosen if k not in twins]
         offered, terms = selector.terms_for(chosen), selector.terms_for(kept)
-        observed = table.observed(j)
+        observed = table.units(j)
         n = int(observed.sum())
         if settings.selecting:
             terms = terms[selector.fittable(terms, observed, settings.thinning)]
@@ -208,6 +233,7 @@ class Plan:
         table, used = self.table, set(terms.tolist())
         effects = range(len(table.variables), len(table.sources))
         inside = [e for e in effects if used.issuperset(table.terms_of(table.sources[e]))]
+        inside = [e for e in inside if table.sources[e][0] in table.outcome]
         products = table.terms_of(inside)
         wanted = len(terms) - 1 + len(products)
         if j not in self._crowded and wanted <= room(n_rows, wanted, True, thinning=True):
@@ -237,9 +263,13 @@ class Plan:
             return RoundedModel(support, NormalModel(variable.scale))
         if variable.kind == "ordinal" and len(support) > 2:
             return OrdinalModel(support, settings.pseudo_rows)
-        if settings.pseudo_rows and len(terms) < (len(support) - 1) * len(terms) <= _MOST_AT_ONCE:
+        at_once = len(terms) < (len(support) - 1) * len(terms) <= _MOST_AT_ONCE
+        if settings.pseudo_rows and at_once and not self._is_two_level(j):
             return MultinomialModel(support)
         return LogisticModel(support, settings.n_candidates, settings.augment, settings.pseudo_rows)
+
+    def _is_two_level(self, j: int) -> bool:
+        return self.table.clusters is not None and j not in self.table.cluster_level
 
     def _constant(self, j: int) -> Conditional:
         """One value in this arm. Other arms may show that the column can take others."""
@@ -252,7 +282,7 @@ class Plan:
         return ConstantModel(value, others, 1 / (2 * self.table.observed(j).sum()))
 
     def _two_part(self, j: int, terms: Ints) -> Conditional:
-        settings, observed = self.settings, self.table.observed(j)
+        settings, observed = self.settings, self.table.units(j)
         spike = settings.spikes[j]
         off = observed & (self.table.values[j] != spike.value)
         off_spike: Conditional = LogisticModel(_NO_YES, settings.n_candidates, settings.augment)
@@ -264,7 +294,10 @@ class Plan:
             reach = (ends[:, None] - spike.value) * [1 / _LOG_NORMAL_REACH, _LOG_NORMAL_REACH]
             ends = spike.value + reach
         amount = NormalModel(spike.scale(amounts), (ends.min(), ends.max()))
-        return TwoPartModel(spike.value, off_spike, amount, self._selector.fittable(terms, off))
+        used = self._selector.fittable(terms, off)
+        if self._is_two_level(j):  # Its priors bear any terms, and each part adds one.
+            used = np.arange(len(terms) + len(off_spike.regressions) + 1)
+        return TwoPartModel(spike.value, off_spike, amount, used)
 
     def _responses(self, j: int) -> list[Response]:
         """What the regressions of j's model explain, for ranking their predictors."""
@@ -282,6 +315,33 @@ class Plan:
         spike = self.settings.spikes[j]
         off = rows & (values != spike.value)
         return [(1.0 * off, rows, True), (spike.scale(values[off]).apply(values), off, False)]
+
+
+def check_tables(tables: Sequence[Table], book: Codebook, settings: Settings) -> None:
+    """Refuse what the arms' weights or clusters leave no sound model for."""
+    for table in tables:
+        for j in table.drawn if table.weights is not None else ():
+            if np.count_nonzero(np.compress(table.observed(j), table.weights)) < 2:
+                raise ValueError(
+                    f"Column {table.variables[j].name!r} is observed in fewer than two rows whose "
+                    "sample_weight is positive. Drop the column, or give more rows a weight."
+                )
+    if book.cluster is None:
+        return
+    present = [np.unique(np.asarray(table.clusters)) for table in tables]
+    if min(map(len, present)) < 2:
+        raise ValueError(
+            f"Column {book.cluster!r} (cluster) has one value{' in an arm' * (len(tables) > 1)}, "
+            "and a random intercept needs two or more. Leave cluster out."
+        )
+    shared = sum(map(len, present)) > len(book.sites)
+    for j in book.cluster_level:
+        if j in settings.constraints or (shared and any(j in table.missing for table in tables)):
+            raise ValueError(
+                f"Column {book.variables[j].name!r} is constant within {book.cluster!r}, so it is "
+                "filled once per cluster. That cannot be combined with constraints on it, nor with "
+                "by where a cluster has several arms. Fill it in first, or leave those out."
+            )
 
 
 def read_models(models: Any, variables: Sequence[Variable]) -> dict[int, Any]:

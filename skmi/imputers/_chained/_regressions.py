@@ -38,7 +38,7 @@ _RESAMPLED_SLACK = 6
 
 
 @dataclass(frozen=True)
-class Sample:
+class Observations:
     """What a regression is fitted to. ``target`` and ``weights`` are ``(m or 1, rows)``."""
 
     design: Floats
@@ -46,7 +46,7 @@ class Sample:
     weights: Floats | None = None
     clusters: Ints | None = None
 
-    def with_pseudo_rows(self, levels: Sequence[float]) -> "Sample":
+    def with_pseudo_rows(self, levels: Sequence[float]) -> "Observations":
         """Prevent perfect prediction as White, Daniel and Royston (2010) do, and so as mice does.
 
         Every level is seen half an SD to either side of each predictor's mean. Together these rows
@@ -63,9 +63,15 @@ class Sample:
         target = np.tile(np.repeat(levels, shifts.shape[1]), (len(self.target), 1))
         weights = np.ones((1, n)) if self.weights is None else self.weights
         light = np.full((len(weights), rows.shape[2]), p / rows.shape[2])
-        return Sample(
+        return Observations(
             np.dstack([self.design, rows]), np.c_[self.target, target], np.c_[weights, light]
         )
+
+
+def effective(weights: Floats) -> Floats:
+    """Scale sampling weights to add up to the number of equal rows that they are worth (Kish)."""
+    total, squares = weights.sum(axis=1, keepdims=True), np.vecdot(weights, weights)[:, None]
+    return weights * (total / np.maximum(squares, 1e-300))
 
 
 @dataclass(frozen=True)
@@ -73,7 +79,8 @@ class Fit:
     """A regression's parameters in each imputation.
 
     A linear one has a residual SD, ``sigma``, and terms that were ``aliased`` as collinear. An
-    iterative one has the ``mode`` that it was drawn around, from which its next fit starts.
+    iterative one has the ``mode`` that it was drawn around, from which its next fit starts. With
+    clusters, a model's first fit has ``sites``: further terms, with a value for each cluster.
     """
 
     coef: Any
@@ -81,19 +88,20 @@ class Fit:
     aliased: Bools | None = None
     mode: Floats | None = None
     donors: Any = None
+    sites: Any = None
 
     def every(self, i: int, k: int) -> "Fit":
         """Take the i-th of k regressions that were fitted together."""
         return Fit(self.coef[i::k], None if self.sigma is None else self.sigma[i::k])
 
 
-class Regression:
+class ColumnRegression:
     # Regressions of one family can be joined, to be fitted in one call. None is no family.
     family: Hashable = None
     # Which of its step's predictors it uses.
     terms: Any = slice(None)
 
-    def fit(self, sample: Sample, streams: Streams | None, start: Floats | None) -> Fit:
+    def fit(self, sample: Observations, streams: Streams | None, start: Floats | None) -> Fit:
         """Draw parameters from their posterior, or with no ``streams`` estimate them."""
         raise NotImplementedError
 
@@ -102,7 +110,7 @@ class Conditional(Protocol):
     """A column's model. ``fits`` has one for each of its ``regressions``."""
 
     @property
-    def regressions(self) -> Sequence[Regression]: ...
+    def regressions(self) -> Sequence[ColumnRegression]: ...
 
     def draw(self, fits: Sequence[Fit], design: Floats, noise: Noise) -> Floats:
         """Return ``(m, rows)`` values."""
@@ -112,7 +120,7 @@ class Conditional(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class LeastSquares(Regression):
+class LeastSquares(ColumnRegression):
     """A linear regression on a ``scale``, without the rows at a ``spike``."""
 
     scale: Scale
@@ -130,17 +138,19 @@ class LeastSquares(Regression):
         scale = Scale(centre, spread, members[0].scale.sign, shift, floor)
         return LeastSquares(scale, np.tile([r.spike for r in members], m)[:, None])
 
-    def fit(self, sample: Sample, streams: Streams | None, start: Floats | None) -> Fit:
+    def fit(self, sample: Observations, streams: Streams | None, start: Floats | None) -> Fit:
         weights = sample.weights
         if not np.isnan(self.spike).all():
-            weights = (sample.target != self.spike) * (1.0 if weights is None else weights)
+            weights = effective(
+                (sample.target != self.spike) * (1.0 if weights is None else weights)
+            )
         fit = fit_linear(sample.design, self.scale.apply(sample.target), weights)
         coef, sigma = (fit.coef, np.sqrt(fit.variance)) if streams is None else fit.draw(streams)
         return Fit(coef, sigma, fit.factor.aliased)
 
 
 @dataclass(frozen=True, eq=False)
-class Logit(Regression):
+class Logit(ColumnRegression):
     """The logistic regression of one ``level``, on the rows whose value is at least ``floor``.
 
     Coefficients are drawn from the normal approximation to their posterior. With
@@ -164,7 +174,7 @@ class Logit(Regression):
         level, floor = np.tile([(r.level, r.floor) for r in members], (m, 1)).T[..., None]
         return replace(members[0], level=level, floor=floor)
 
-    def fit(self, sample: Sample, streams: Streams | None, start: Floats | None) -> Fit:
+    def fit(self, sample: Observations, streams: Streams | None, start: Floats | None) -> Fit:
         sample, prior = _steadied(sample, self.pseudo_levels)
         design, is_open = sample.design, sample.target >= self.floor
         if sample.weights is not None:
@@ -199,7 +209,7 @@ def _around(top: Maximum, streams: Streams | None) -> Fit:
     return Fit(top.coef + offset, mode=top.coef)
 
 
-def _steadied(sample: Sample, pseudo_levels: Sequence[float]) -> tuple[Sample, Floats]:
+def _steadied(sample: Observations, pseudo_levels: Sequence[float]) -> tuple[Observations, Floats]:
     """Return the sample and the prior that keep a logistic model finite under separation."""
     prior = prior_precision(sample.design.shape[1])
     if not len(pseudo_levels):
@@ -234,7 +244,7 @@ class NormalModel:
     bounds: tuple[float, float] | None = None
 
     @cached_property
-    def regressions(self) -> Sequence[Regression]:
+    def regressions(self) -> Sequence[ColumnRegression]:
         return [LeastSquares(self.scale)]
 
     def draw(self, fits: Sequence[Fit], design: Floats, noise: Noise) -> Floats:
@@ -275,7 +285,7 @@ class RoundedModel:
     latent: NormalModel
 
     @property
-    def regressions(self) -> Sequence[Regression]:
+    def regressions(self) -> Sequence[ColumnRegression]:
         return self.latent.regressions
 
     @cached_property
@@ -302,7 +312,7 @@ class LogisticModel:
     pseudo_rows: bool = False
 
     @cached_property
-    def regressions(self) -> Sequence[Regression]:
+    def regressions(self) -> Sequence[ColumnRegression]:
         levels = tuple(self.support) if self.pseudo_rows else ()
         return [Logit(v, v, self.n_candidates, self.augment, levels) for v in self.support[:-1]]
 
@@ -321,16 +331,16 @@ class LogisticModel:
 
 
 @dataclass(frozen=True, eq=False)
-class MultinomialModel(Regression):
+class MultinomialModel(ColumnRegression):
     """For an unordered column: all levels in one model, steadied by pseudo-rows, as in mice."""
 
     support: Floats
 
     @property
-    def regressions(self) -> Sequence[Regression]:
+    def regressions(self) -> Sequence[ColumnRegression]:
         return [self]
 
-    def fit(self, sample: Sample, streams: Streams | None, start: Floats | None) -> Fit:
+    def fit(self, sample: Observations, streams: Streams | None, start: Floats | None) -> Fit:
         if streams is not None:
             # A Bayesian bootstrap. Under separation, draws from the normal approximation would
             # reverse the far end of a slope, and give an infant the last stage of puberty.
@@ -351,17 +361,17 @@ class MultinomialModel(Regression):
 
 
 @dataclass(frozen=True, eq=False)
-class OrdinalModel(Regression):
+class OrdinalModel(ColumnRegression):
     """Proportional odds. It is fitted to observed values alone, which all imputations share."""
 
     support: Floats
     pseudo_rows: bool = False
 
     @property
-    def regressions(self) -> Sequence[Regression]:
+    def regressions(self) -> Sequence[ColumnRegression]:
         return [self]
 
-    def fit(self, sample: Sample, streams: Streams | None, start: Floats | None) -> Fit:
+    def fit(self, sample: Observations, streams: Streams | None, start: Floats | None) -> Fit:
         sample, prior = _steadied(sample, self.support.tolist() if self.pseudo_rows else ())
         top = fit_proportional_odds(
             sample.design[:, 1:],
@@ -388,7 +398,7 @@ class ConstantModel:
     value: float
     others: Any = ()
     chance: float = 0.0
-    regressions: Sequence[Regression] = ()
+    regressions: Sequence[ColumnRegression] = ()
 
     def draw(self, fits: Sequence[Fit], design: Floats, noise: Noise) -> Floats:
         if not len(self.others):
@@ -413,7 +423,7 @@ class TwoPartModel:
     amount_terms: Ints
 
     @cached_property
-    def regressions(self) -> Sequence[Regression]:
+    def regressions(self) -> Sequence[ColumnRegression]:
         logits: Any = self.off_spike.regressions
         at_spike = [replace(logit, level=self.spike, floor=-np.inf) for logit in logits]
         return [*at_spike, LeastSquares(self.amount.scale, self.spike, self.amount_terms)]
@@ -424,9 +434,12 @@ class TwoPartModel:
             amount = self.amount.draw(fits[-1:], design.take(self.amount_terms, axis=1), noise)
         return np.where(off_spike, amount, self.spike)
 
+    def chance(self, fits: Sequence[Fit], design: Floats) -> Floats:
+        """Return the chance of being off the spike."""
+        found = self.off_spike.expect(fits[:-1], design)
+        return found[:, 1] if found.ndim == 3 else found
+
     def expect(self, fits: Sequence[Fit], design: Floats) -> Floats:
-        chance = self.off_spike.expect(fits[:-1], design)
-        chance = chance[:, 1] if chance.ndim == 3 else chance
         with np.errstate(over="ignore"):
             amount = self.amount.expect(fits[-1:], design.take(self.amount_terms, axis=1))
-        return self.spike + chance * (amount - self.spike)
+        return self.spike + self.chance(fits, design) * (amount - self.spike)

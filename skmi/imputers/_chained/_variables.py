@@ -13,6 +13,7 @@ from skmi._stored import stored
 from skmi._typing import Bools, Floats, Ints
 from skmi.imputers._chained._passive import Passive, read_passive
 from skmi.models._scale import Scale, zero_skew_log
+from skmi.tables._clustered import is_cluster_level
 from skmi.tables._columns import Column
 from skmi.tables._conditions import check_named_levels, read_known_subsets
 from skmi.tables._design import Design, Effect, MainEffect
@@ -25,7 +26,7 @@ from skmi.tables._kinds import (
     read_columns,
     read_kind,
 )
-from skmi.tables._labels import label, read_groups, recode
+from skmi.tables._labels import factorize, label, read_groups, read_subject_ids, recode
 
 
 @stored("variable")
@@ -87,7 +88,8 @@ class Table:
     ``subsets`` maps a variable that only some rows have to the 0/1 variable that marks them. In
     the other rows it holds a placeholder, which that indicator cancels in any regression.
     ``outcome`` lists the variables that come from the outcome, and ``further`` holds the effects
-    that are made of several variables. ``weights`` and ``clusters`` reach every model's fit.
+    that are made of several variables. ``weights`` and ``clusters`` reach every model's fit, and
+    the ``cluster_level`` variables are constant within clusters.
     """
 
     variables: Sequence[Variable]
@@ -98,6 +100,7 @@ class Table:
     further: Sequence[Effect] = ()
     weights: Floats | None = None
     clusters: Ints | None = None
+    cluster_level: Sequence[int] = ()
 
     @cached_property
     def design(self) -> Design:
@@ -151,6 +154,25 @@ class Table:
     def observed(self, j: int) -> Bools:
         return self.defined(j) & ~self.gaps[j]
 
+    def units(self, j: int) -> Bools:
+        """The observed rows that count apart: for a cluster-level variable, one per cluster."""
+        observed = self.observed(j)
+        if j in self.cluster_level:
+            rows = np.flatnonzero(observed)
+            firsts = np.unique(np.take(self.clusters, rows), return_index=True)[1]
+            observed[np.delete(rows, firsts)] = False
+        return observed
+
+    def n_draws(self, j: int) -> int:
+        """How many separate values a variable's fills are."""
+        if j not in self.cluster_level:
+            return len(self.missing[j])
+        return max(1, len(np.unique(np.asarray(self.clusters))) - int(self.units(j).sum()))
+
+    def take(self, rows: Ints) -> "Table":
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return replace(self, values=self.values[:, rows], clusters=clusters, weights=None)
+
     def at_typical(self, j: int) -> Floats:
         """Return a variable with its mean or its most frequent level in the gaps."""
         if j not in self.missing:
@@ -186,7 +208,8 @@ class Codebook:
     """How a user's frame is read: its variables over all arms, and what divides its rows.
 
     ``conditions`` says where a variable is defined. Each has a 0/1 indicator, and the indicators
-    follow the variables in every array and table.
+    follow the variables in every array and table. ``sites`` are the labels of the ``cluster``
+    column, and the ``cluster_level`` variables are constant within them.
     """
 
     variables: Sequence[Variable]
@@ -194,6 +217,9 @@ class Codebook:
     by: Any
     arms: Sequence[Any]
     passive: Sequence[Passive] = ()
+    cluster: Hashable = None
+    sites: Sequence[str] = ()
+    cluster_level: Sequence[int] = ()
 
     @classmethod
     def learn(
@@ -303,7 +329,30 @@ class Codebook:
         codes = read_groups(frame[self.by], "by", self.arms).codes
         return [np.flatnonzero(codes == code) for code in range(len(self.arms))]
 
-    def table(self, values: Floats) -> Table:
+    def with_clusters(self, series: pd.Series, values: Floats) -> "Codebook":
+        """Learn the clusters of the training rows, and which variables describe them."""
+        groups = read_subject_ids(series, "cluster")
+        derived = {*self.conditions, *(passive.target for passive in self.passive)}
+        level = [
+            j
+            for j in range(len(self.variables))
+            if j not in derived and is_cluster_level(values[j], groups.codes)
+        ]
+        return replace(self, cluster=series.name, sites=groups.labels, cluster_level=level)
+
+    def clusters(self, frame: pd.DataFrame) -> Ints | None:
+        """Code the rows' clusters. One that is new, or not given, comes after those known."""
+        if self.cluster is None:
+            return None
+        if self.cluster not in frame:
+            return np.full(len(frame), len(self.sites))
+        codes, values = factorize(frame[self.cluster])
+        known = pd.Index(self.sites, dtype=object).get_indexer([label(value) for value in values])
+        return np.r_[known, -1][codes] % (len(self.sites) + 1)
+
+    def table(
+        self, values: Floats, weights: Floats | None = None, clusters: Ints | None = None
+    ) -> Table:
         """Learn one arm's levels and scales. A variable that it never observes is a constant."""
         variables = list(self.variables)
         computed = {passive.target for passive in self.passive}
@@ -314,7 +363,10 @@ class Codebook:
         for j, k in self.subsets.items():
             column = Column(f"<{self.variables[j].name} defined>", "flag", np.dtype(bool))
             variables.append(Variable.learn(column, "binary", values[k]))
-        table = Table(variables, values, self.subsets, self.passive)
+        level = [j for j in self.cluster_level if variables[j].width]
+        table = Table(
+            variables, values, self.subsets, self.passive, (), (), weights, clusters, level
+        )
         return replace(table, values=table.for_rows(values))
 
     def refuse_unobserved(

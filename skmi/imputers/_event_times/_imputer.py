@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from itertools import combinations, product
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from skmi._warnings import warn
 from skmi.exceptions import ConvergenceWarning, OutcomeNotPassedWarning
 from skmi.imputers._base import BaseImputer, Job
 from skmi.imputers._event_times._sampler import DonorMethod, OutcomeSampler, Subjects, WorkingReport
-from skmi.tables._completed import Completed, Patch
+from skmi.tables._completed import Completed, Modelled, Patch
 from skmi.tables._design import Design
 from skmi.tables._follow_up import cutoff_column, read_cutoffs, read_to_impute
 from skmi.tables._frames import require_columns, some
@@ -103,7 +104,15 @@ class EventTimeImputer(BaseImputer):
         earlier = outcome.time < cutoffs.time * (1 - cutoffs.rounding)
         self._counts_on_cutoff = bool((outcome.event & ~earlier).any())
         self.n_imputed_ = len(job.patches[0].rows) if job.patches else 0
-        return replace(job, tables=self._without_bookkeeping(tables))
+        tables = replace(self._without_bookkeeping(tables), modelled=self._modelled(frame))
+        return replace(job, tables=tables)
+
+    def _modelled(self, frame: pd.DataFrame) -> Modelled:
+        """Each arm has its own working models, and each combination of strata its own hazard."""
+        arms, strata = (as_list(getattr(self, name, None)) for name in ("arm", "strata"))
+        named = getattr(self, "covariates", None)
+        covariates = frame.columns if named is None else as_list(named)
+        return Modelled(terms=(*combinations([*arms, *strata], 2), *product(arms, covariates)))
 
     def _job(
         self, tables: Completed, outcome: Survival, subjects: Subjects, identity: Floats

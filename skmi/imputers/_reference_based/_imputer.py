@@ -1,13 +1,15 @@
 """``ReferenceBasedImputer``."""
 
 from copy import copy
+from dataclasses import replace
+from itertools import combinations
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from skmi._parallel import Runner, chunks
-from skmi._parameters import check_count, check_number, check_option
+from skmi._parameters import as_list, check_count, check_number, check_option
 from skmi._typing import Floats, Seed
 from skmi.imputers._base import BaseImputer, Job
 from skmi.imputers._reference_based import _diagnostics
@@ -19,11 +21,11 @@ from skmi.imputers._reference_based._formula_model import (
     check_cells,
 )
 from skmi.imputers._reference_based._model import TrialModel
-from skmi.imputers._reference_based._sensitivity import ConditionalMeans, DeltaShifts
+from skmi.imputers._reference_based._sensitivity import ConditionalMeans
 from skmi.imputers._reference_based._trial import Trial
 from skmi.models._covariance import STRUCTURES, count_parameters
 from skmi.tables._attendance import check_size
-from skmi.tables._completed import Completed
+from skmi.tables._completed import Completed, Modelled
 from skmi.tables._trial import visit_times
 
 
@@ -314,7 +316,16 @@ class ReferenceBasedImputer(BaseImputer):
         self.arm_summary_ = _diagnostics.arm_summary(trial, model)
         self.dropped_subjects_ = trial.dropped
         self.dropped_terms_ = _diagnostics.dropped_terms(model, trial.coding)
-        return Job(trial.tables, trial.cells[0], self._sampler(trial, completion))
+        tables = replace(trial.tables, modelled=self._modelled(trial))
+        return Job(tables, trial.cells[0], self._sampler(trial, completion))
+
+    def _modelled(self, trial: Trial) -> Modelled:
+        """Without a formula, the covariates' effects differ by arm only if the covariances do."""
+        if (formula := trial.coding.formula) is not None:
+            names = ([column.name for column in e.columns] for e in formula.design.effects)
+            return Modelled(terms=tuple(pair for own in names for pair in combinations(own, 2)))
+        by_arm = as_list(self.covariates) if self.covariance == "separate" else []
+        return Modelled(terms=tuple((self.arm, name) for name in by_arm))
 
     def _check_fills(self, tables: Completed) -> None:
         _diagnostics.warn_if_negative(tables)
@@ -399,8 +410,3 @@ class ReferenceBasedImputer(BaseImputer):
         trial, model, completion = self._prepare(tables, intercurrent)
         _diagnostics.dropped_terms(model, trial.coding)
         return ConditionalMeans(trial, model, completion)
-
-    def _delta_shifts(self, draws: Completed) -> DeltaShifts:
-        """Prepare to shift the training draws of this fitted imputer."""
-        source = Completed(draws.frame, draws.container)
-        return DeltaShifts(self, Trial.read(self, source, self._coding), draws)

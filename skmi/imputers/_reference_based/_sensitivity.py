@@ -1,9 +1,6 @@
-"""Refill one trial many times over: under other weights, or with other deltas."""
+"""Refill one trial many times over, under other weights."""
 
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
 
 from skmi._typing import Floats, Ints
 from skmi.imputers._reference_based._completion import Completion
@@ -35,19 +32,3 @@ class ConditionalMeans:
         first: Ints = self.trial.layout.rows[:, 0]
         values = self.completion.values(self.model.estimate(weights[:, first]))
         return self.tables.filled(self.trial.cells[0], values)
-
-
-@dataclass(frozen=True)
-class DeltaShifts:
-    """One set of draws of ``trial``, to which deltas are added."""
-
-    settings: Any
-    trial: Trial
-    draws: Completed
-
-    def shifted(self, delta: Any) -> Completed:
-        patches = self.draws.all_patches
-        values = np.hstack([np.empty((self.draws.m, 0)), *(patch.values for patch in patches)])
-        return self.draws.filled(
-            self.trial.cells[0], values + self.trial.shifts(self.settings, delta)
-        )
