@@ -5,6 +5,7 @@ with mean 0 and SD tau. The terms x and w are standardised, and so is a numeric 
 the priors of all units: tau is half-normal, and the coefficients are normal.
 """
 
+from typing import Any
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -190,6 +191,7 @@ def _draw_effects(
     precision, binary = 1 / state.tau[:, None] ** 2, state.cuts.shape[1] == 1
     edges = np.pad(state.cuts, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
     # A row's chance is a constant times expit(u - lower) times expit(upper - u).
+    margins: list[tuple[Any, Floats]]
     if binary:
         margins = [(2.0 * level - 1, fixed)]
     else:
@@ -200,7 +202,7 @@ def _draw_effects(
 
     mode = state.effects
     for _ in range(3):
-        found = chances(mode)
+        found: list[Any] = chances(mode)
         score = runs.sums(sum(sign * (1 - p) for (sign, _), p in zip(margins, found)))
         curvature = runs.sums(sum(p * (1 - p) for p in found)) + precision
         mode = mode + ((score - precision * mode) / curvature).clip(-1.5, 1.5)

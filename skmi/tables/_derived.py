@@ -43,6 +43,9 @@ class DerivedTerms:
                 )
         return cls(function, tuple(columns), container, added)
 
+    name = "derived_terms"
+    factors = frozenset([name])
+
     @property
     def terms(self) -> tuple[str, ...]:
         return tuple(map(str, self.names))

@@ -233,7 +233,8 @@ def _decode(column: Column, values: Floats, as_series: bool) -> Any:
 
 def _basis(found: Any) -> tuple[list[Any], Floats]:
     """Return a numeric result's column names, if it has several columns, and their values."""
-    names = list(getattr(getattr(found, "__formulaic_metadata__", None), "column_names", 0) or [])
+    metadata = getattr(found, "__formulaic_metadata__", None)
+    names = list(getattr(metadata, "column_names", ()) or ())
     found = getattr(found, "__wrapped__", found)
     if isinstance(found, dict):
         return list(found), np.array(list(found.values()), dtype=float)

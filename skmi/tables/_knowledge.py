@@ -34,7 +34,7 @@ def check_term_names(tables: Completed, terms: Sequence[str]) -> None:
     """Do the same for another library's formula, from the names of its terms."""
     columns = set(tables.frame.columns)
     bent = [term for term in terms if term not in columns and _PRODUCT_OR_CURVE.search(_bare(term))]
-    _warn(_unknown(tables, {term: {*names_in(_bare(term))} & columns for term in bent}))
+    _warn(_unknown(tables, {term: columns & names_in(_bare(term)) for term in bent}))
 
 
 def _bare(term: str) -> str:

@@ -68,7 +68,7 @@ def _read_causes(
         outcomes.append(
             CoxOutcome(design, follow_up.for_cause(own.cause), strata, as_list(own.strata))
         )
-    if (sum(1 * own.follow_up.event for own in outcomes) != follow_up.event).any():
+    if (np.sum([own.follow_up.event for own in outcomes], axis=0) != follow_up.event).any():
         raise ValueError(
             "compatible_with needs each cause once, and the causes are "
             f"{some(follow_up.causes or [1])}. Pass a list with one Cox(cause=...) for each: a "

@@ -131,7 +131,7 @@ class Chain:
 
     def by_row(self, by_cluster: Floats, rows: Ints) -> Floats:
         """Give rows their cluster's entry of the last axis; any later cluster gets the last."""
-        return by_cluster.take(np.take(self.table.clusters, rows), axis=-1, mode="clip")
+        return by_cluster.take(self.table.clusters[rows], axis=-1, mode="clip")
 
     def fills(self, j: int) -> Floats:
         return self.values[j].take(self.table.missing[j], axis=1)

@@ -104,7 +104,7 @@ class TwoLevel:
     ) -> tuple[InterceptDraw, Floats]:
         """Return one regression's parameters, and the effect of each cluster."""
         design = sample.design if used.all() else sample.design.compress(used, axis=2)
-        (m, p, _), runs = design.shape, Runs.of(np.compress(used, sample.clusters))
+        (m, p, _), runs = design.shape, Runs.of(sample.clusters[used])
         source = streams or Streams(0, range(m))
         prior = prior_precision(p + means.shape[1])
         given = design, means[..., runs.clusters], response[used], runs, prior, source, start

@@ -213,7 +213,7 @@ class CovariateImputer(BaseImputer):
         settings = self._settings(frame, values)
         self._models, plans = [], []
         for k, rows in enumerate(arms):
-            own = (part if part is None else part[rows] for part in (weights, clusters))
+            own: Any = (part if part is None else part[rows] for part in (weights, clusters))
             table = book.table(values.take(rows, axis=1), *own)
             book.refuse_unobserved(frame, k, table, table.gaps, rows)
             self._check_size(table)

@@ -162,7 +162,7 @@ class Plan:
 
     @cached_property
     def _clusters(self) -> Clusters:
-        return Clusters(np.asarray(self.table.clusters))
+        return Clusters(self.table.clusters)
 
     def _two_level(self, j: int, terms: Ints) -> TwoLevel:
         """Take the means of as many terms as the clusters that observe j can bear."""
@@ -321,14 +321,14 @@ def check_tables(tables: Sequence[Table], book: Codebook, settings: Settings) ->
     """Refuse what the arms' weights or clusters leave no sound model for."""
     for table in tables:
         for j in table.drawn if table.weights is not None else ():
-            if np.count_nonzero(np.compress(table.observed(j), table.weights)) < 2:
+            if np.count_nonzero(table.weights[table.observed(j)]) < 2:
                 raise ValueError(
                     f"Column {table.variables[j].name!r} is observed in fewer than two rows whose "
                     "sample_weight is positive. Drop the column, or give more rows a weight."
                 )
     if book.cluster is None:
         return
-    present = [np.unique(np.asarray(table.clusters)) for table in tables]
+    present = [np.unique(table.clusters) for table in tables]
     if min(map(len, present)) < 2:
         raise ValueError(
             f"Column {book.cluster!r} (cluster) has one value{' in an arm' * (len(tables) > 1)}, "

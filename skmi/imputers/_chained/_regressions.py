@@ -44,7 +44,7 @@ class Observations:
     design: Floats
     target: Floats
     weights: Floats | None = None
-    clusters: Ints | None = None
+    clusters: Any = None
 
     def with_pseudo_rows(self, levels: Sequence[float]) -> "Observations":
         """Prevent perfect prediction as White, Daniel and Royston (2010) do, and so as mice does.

@@ -98,8 +98,8 @@ class Table:
     passive: Sequence[Passive] = ()
     outcome: Sequence[int] = ()
     further: Sequence[Effect] = ()
-    weights: Floats | None = None
-    clusters: Ints | None = None
+    weights: Any = None
+    clusters: Any = None
     cluster_level: Sequence[int] = ()
 
     @cached_property
@@ -159,7 +159,7 @@ class Table:
         observed = self.observed(j)
         if j in self.cluster_level:
             rows = np.flatnonzero(observed)
-            firsts = np.unique(np.take(self.clusters, rows), return_index=True)[1]
+            firsts = np.unique(self.clusters[rows], return_index=True)[1]
             observed[np.delete(rows, firsts)] = False
         return observed
 
@@ -167,7 +167,7 @@ class Table:
         """How many separate values a variable's fills are."""
         if j not in self.cluster_level:
             return len(self.missing[j])
-        return max(1, len(np.unique(np.asarray(self.clusters))) - int(self.units(j).sum()))
+        return max(1, len(np.unique(self.clusters)) - int(self.units(j).sum()))
 
     def take(self, rows: Ints) -> "Table":
         clusters = None if self.clusters is None else self.clusters[rows]

@@ -75,7 +75,7 @@ class Predictor:
         for k, terms, offset in self.encoded(tables):
             coef, covariance = self.coef[k], self.covariance[k]
             if self.strata is None:
-                yield coef @ terms + offset, np.vecdot(terms, covariance @ terms, axis=0)
+                yield coef @ terms + offset, (terms * (covariance @ terms)).sum(axis=0)
             else:
                 filled = not tables.patches.keys().isdisjoint(self.strata.levels)
                 strata = self.strata.codes(tables.pandas_table(k) if filled else tables.frame)
