@@ -50,10 +50,17 @@ class Runner:
         if len(tasks) == 1 or effective_n_jobs(self.n_jobs) == 1:
             yield from (function(task, *shared) for task in tasks)
             return
-        calls = (delayed(_run_task)(_process(), function, task, *shared) for task in tasks)
-        for result, caught in self._parallel()(calls):
+        # What the tasks share is sent with each batch. So there is one batch for each worker,
+        # unless somebody is watching the tasks finish.
+        watched = getattr(self.progress, "is_watched", self.progress is not None)
+        count = len(tasks) if watched else min(len(tasks), effective_n_jobs(self.n_jobs))
+        batches = (
+            tasks[len(tasks) * i // count : len(tasks) * (i + 1) // count] for i in range(count)
+        )
+        calls = (delayed(_run_tasks)(_process(), function, batch, shared) for batch in batches)
+        for results, caught in self._parallel()(calls):
             reissue(caught)
-            yield result
+            yield from results
 
     def _parallel(self) -> Parallel:
         try:
@@ -67,11 +74,13 @@ def _process() -> tuple[uuid.UUID, int]:
     return _IMPORT_TOKEN, os.getpid()
 
 
-def _run_task(caller: Any, function: Callable[..., T], *args: Any) -> tuple[T, list[Any]]:
+def _run_tasks(
+    caller: Any, function: Callable[..., T], tasks: Sequence[Any], shared: tuple[Any, ...]
+) -> tuple[list[T], list[Any]]:
     if caller == _process():  # A thread: the caller is already recording its warnings.
-        return function(*args), []
+        return [function(task, *shared) for task in tasks], []
     with recording() as caught, one_blas_thread():
-        return function(*args), caught
+        return [function(task, *shared) for task in tasks], caught
 
 
 def one_blas_thread() -> Any:

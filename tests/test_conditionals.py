@@ -1,4 +1,7 @@
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -6,8 +9,12 @@ from scipy import stats
 from scipy.special import expit
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
+from skmi import ChainedImputer
 from skmi._random import Streams
+from skmi.imputers._chained._chain import ChainSampler
+from skmi.imputers._chained._large import ReusedCurvature
 from skmi.imputers._chained._matching import MatchingModel
+from skmi.imputers._chained._plan import Plan
 from skmi.imputers._chained._regressions import (
     Fit,
     LeastSquares,
@@ -113,3 +120,33 @@ def test_the_expected_value_on_a_log_scale_is_the_mean_of_the_draws():
     model, fits = NormalModel(Scale(0.5, 0.8, sign=1)), [Fit(np.zeros((1, 1)), np.ones(1))]
     drawn = model.draw(fits, np.ones((1, 1, 20_000)), Streams(0, range(1)))
     assert model.expect(fits, np.ones((1, 1, 1))).item() == pytest.approx(drawn.mean(), rel=0.03)
+
+
+def large_chain(reusing, m):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(2000, 3)) + rng.normal(size=(2000, 1))
+    X = pd.DataFrame(x, columns=["a", "b", "c"]).assign(c=1.0 * (x[:, 2] > 0.5))
+    models = ChainedImputer(models={"a": "normal", "b": "normal"}, kinds={"c": "binary"})
+    models = models.fit(X.mask(rng.random(x.shape) < 0.2))._models[0]
+    plan = Plan(replace(models.table, reusing=reusing), models.settings)
+    chain = ChainSampler(plan.table, plan.cycle(), 3).run(Streams(0, range(m)))[0]
+    return chain, [steps[0] for steps in plan.steps]
+
+
+def test_cross_products_that_are_kept_up_to_date_give_the_same_fit():
+    chain, (step, *_) = large_chain(True, 2)
+    design = chain.terms(step.predictors, step.fit_rows)[1].T
+    target = chain.table.variables[0].scale.apply(chain.table.values[0, step.fit_rows])
+    assert chain._products is not None
+    assert_allclose(step.fit(chain, None)[0].coef[1], np.linalg.lstsq(design, target)[0])
+
+
+def test_a_reused_curvature_gives_the_posterior_of_a_full_fit():
+    chain, (*_, step) = large_chain(True, 300)
+    assert isinstance(step.fitter, ReusedCurvature)
+    drawn = step.fit(chain, chain.streams)[0].coef
+    design, hit = chain.terms(step.predictors, step.fit_rows), chain.current(2, step.fit_rows) == 0
+    top = fit_logistic(design, 1.0 * hit, prior_precision(3))
+    whitened = np.vecdot(top.information.lower.mT, (drawn - top.coef)[:, None])
+    assert_allclose(whitened.mean(axis=0), 0, atol=0.2)
+    assert_allclose(whitened.std(axis=0), 1, atol=0.15)

@@ -5,9 +5,9 @@ with mean 0 and SD tau. The terms x and w are standardised, and so is a numeric 
 the priors of all units: tau is half-normal, and the coefficients are normal.
 """
 
-from typing import Any
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit

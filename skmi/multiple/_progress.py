@@ -15,6 +15,10 @@ class Reporter:
     context: Any = None
     name: str = "MultipleImputer"
 
+    @property
+    def is_watched(self) -> bool:
+        return bool(self.verbose or getattr(self.estimator, "_has_callbacks", False))
+
     def __call__(self, title: str, results: Iterable[Any], total: int) -> Iterator[Any]:
         if self.context is not None:
             results = self._with_callbacks(title, iter(results), total)

@@ -18,8 +18,11 @@ from skmi.imputers._chained._regressions import (
     LeastSquares,
     Observations,
     effective,
+    from_linear,
 )
 from skmi.imputers._chained._variables import Table
+from skmi.models._linalg import diagonal, gram, project
+from skmi.models._linear import fit_moments
 from skmi.tables._columns import decode_rows
 
 # A variable's number to its values in some cells of some chains.
@@ -28,6 +31,8 @@ Lookup = Callable[[int], Floats]
 # A stack's design per imputation: within the cache, and within a few times the table's own.
 _STACK_CELLS = 2**15
 _STACK_TABLES = 4
+# A difference of sums keeps enough digits if it is at least this share of them.
+_LEAST_SHARE = 1e-4
 
 
 def encode_table(table: Table, m: int) -> Floats:
@@ -55,6 +60,10 @@ class Chain:
         # By variable: the terms found collinear, and a rejection sampler's tally.
         self.aliased: dict[int, set[int]] = {}
         self.tries: dict[int, Ints] = {}
+        # The design's cross products, the terms that have changed since, and the last rows read.
+        self._products: Floats | None = None
+        self._changed: set[int] = set()
+        self._last_read: tuple[Ints, Floats] | None = None
         for passive in table.passive:
             self._compute(passive.target, np.arange(table.values.shape[1]))
 
@@ -70,14 +79,38 @@ class Chain:
         table = self.table
         self.values[j][:, rows] = values
         own = table.variables[j].effect.encode(values) if terms is None else terms
-        self.design[:, table.slots[j], rows] = own
+        self._write(j, rows, own)
         for e in range(len(table.variables), len(table.sources)):
             if j in table.sources[e]:
                 parts = (self.current(k, rows) for k in table.sources[e])
-                self.design[:, table.slots[e], rows] = table.design.effects[e].encode(*parts)
+                self._write(e, rows, table.design.effects[e].encode(*parts))
         for passive in table.passive:
             if j in passive.parts:
                 self._compute(passive.target, rows)
+
+    def _write(self, effect: int, rows: Ints, terms: Floats) -> None:
+        slot = self.table.slots[effect]
+        self.design[:, slot, rows] = terms
+        self._changed.update(range(slot.start, slot.stop))
+        self._last_read = None
+
+    def products_without(self, terms: Ints, rows: Ints) -> Floats | None:
+        """Return some terms' cross products over all but ``rows``; None if rounding spoils them.
+
+        They are those of the whole table, in which only the redrawn terms need updating, less
+        those of the few rows. That is far less work than summing over the many.
+        """
+        if self._products is None:
+            self._products = gram(self.design)
+        else:
+            for term in self._changed:
+                fresh = project(self.design, self.design[:, term])
+                self._products[:, term], self._products[:, :, term] = fresh, fresh
+        self._changed.clear()
+        self._last_read = rows, self.design.take(rows, axis=2, mode="clip")
+        found = (self._products - gram(self._last_read[1]))[:, terms[:, None], terms]
+        kept = diagonal(found) > _LEAST_SHARE * diagonal(self._products)[:, terms]
+        return found if kept.all() else None
 
     def _compute(self, j: int, rows: Ints) -> None:
         if len(rows := rows[self.table.gaps[j, rows]]):
@@ -125,6 +158,8 @@ class Chain:
 
     def terms(self, terms: Ints, rows: Ints) -> Floats:
         """Return part of the design."""
+        if self._last_read is not None and self._last_read[0] is rows:
+            return self._last_read[1].take(terms, axis=1)
         cells = terms[:, None] * self.design.shape[2] + rows.astype(np.intp, copy=False)
         # The cells are in range, and clipping them is quicker than checking them.
         return self.design.reshape(len(self.design), -1).take(cells, axis=1, mode="clip")
@@ -173,6 +208,13 @@ class Step:
     def _alone(self) -> list["Stack"]:
         return [Stack([(self, regression)]) for regression in self.model.regressions]
 
+    def left_out(self, chain: Chain) -> Ints:
+        """Return the rows that it is not fitted to: often just those that it fills."""
+        if (key := (self, "left out")) not in chain.memory:
+            others = np.delete(np.arange(chain.design.shape[2]), self.fit_rows)
+            chain.memory[key] = self.rows if np.array_equal(others, self.rows) else others
+        return chain.memory[key]
+
     def design(self, chain: Chain, fits: list[Fit], rows: Ints) -> Floats:
         """Return some rows' terms for each imputation's fit, even if there is a single chain."""
         terms = chain.terms(self.predictors, rows)
@@ -214,13 +256,38 @@ class Stack:
             own: Any = [regression for _, regression in self.members]
             self._joined[m] = own[0] if k == 1 else own[0].join(own, m)
         source = streams if streams is None or k == 1 else streams.repeated(k)
-        fit = self._joined[m].fit(self._sample(chain), source, chain.memory.get(self))
+        if (moments := self._moments(chain)) is None:
+            fit = self._joined[m].fit(self._sample(chain), source, chain.memory.get(self))
+        else:
+            counts = np.tile([len(step.fit_rows) for step in self.steps], m)
+            fit = from_linear(fit_moments(moments, counts), source)
         chain.memory[self] = fit.mode
         if fit.aliased is not None and fit.aliased.any():
             for i, step in enumerate(self.steps):
                 found = self.terms[i][fit.aliased[i::k].any(axis=0)]
                 chain.aliased.setdefault(step.target, set()).update(found.tolist())
         return [fit] if k == 1 else [fit.every(i, k) for i in range(k)]
+
+    def _moments(self, chain: Chain) -> Floats | None:
+        """Return the cross products of linear regressions that use most of the terms and rows."""
+        table, found = chain.table, []
+        if (
+            not table.reusing
+            or table.weights is not None
+            or 2 * self.terms.shape[1] < len(table.terms)
+        ):
+            return None
+        for (step, own), terms in zip(self.members, self.terms):
+            variable = table.variables[step.target]
+            # The target is then a row of the design.
+            plain = type(own) is LeastSquares and own.scale is variable.effect.scale
+            if not plain or 2 * len(step.fit_rows) < table.values.shape[1]:
+                return None
+            used = np.append(terms, table.slots[step.target].start)
+            found.append(chain.products_without(used, step.left_out(chain)))
+        if any(own is None for own in found):
+            return None
+        return np.stack(list[Any](found), axis=1).reshape(-1, len(used), len(used))
 
     def _sample(self, chain: Chain) -> Observations:
         table, m, k = chain.table, len(chain.design), len(self.members)

@@ -43,8 +43,8 @@ Candidates = Callable[[Ints, Ints, Floats], Floats]
 Target = Callable[[Ints, Ints, Floats], Floats]
 
 # Most cells accept within a few tries and a few need hundreds, so the rounds grow.
-_FIRST_ROUND = 2
-_GROWTH = 4
+_FIRST_ROUND = 1
+_GROWTH = 3
 _LAST_RESORT_CANDIDATES = 32
 
 
@@ -160,7 +160,10 @@ class CompatibleStep:
 
     def _target(self, chain: Chain) -> Target:
         table, step = chain.table, self.step
-        changing, design = table.with_dependents([step.target]), chain.design[..., step.rows]
+        changing, design = (
+            table.with_dependents([step.target]),
+            chain.design.take(step.rows, axis=2),
+        )
         parts = []
         for model in self.models:
             coef = chain.memory[model][0]

@@ -48,7 +48,7 @@ class Donors:
         # Among tied donors the drawn coefficients change nothing, so a Bayesian bootstrap of
         # them carries the uncertainty instead.
         weights = generator.standard_exponential(len(order)) * (1 if chances is None else chances)
-        cumulative = np.r_[0.0, weights.cumsum()]
+        cumulative = np.concatenate([[0.0], weights.cumsum()])
         return cls(scores[order].round(_DECIMALS), values[order], cumulative, chances)
 
     def pick(self, scores: Floats, n_donors: int, which: Floats, tie: Floats) -> Floats:
@@ -57,7 +57,7 @@ class Donors:
         if self.chances is not None:  # Weights act only within the pool, so it grows with them.
             n_donors = round(n_donors * min(10, 1 + 5 * np.var(self.chances / self.chances.mean())))
         k, width = min(n_donors, n), min(2 * n_donors, n)
-        first = (self.scores.searchsorted(scores) - k).clip(0, n - width)
+        first = np.minimum(np.maximum(self.scores.searchsorted(scores) - k, 0), n - width)
         distance = np.abs(self.scores[first[:, None] + np.arange(width)] - scores[:, None])
         ranked = distance.argsort(axis=1, kind="stable")
         rank = (which * k).astype(np.intp)
@@ -67,7 +67,9 @@ class Donors:
         found = self.scores[first + ranked[np.arange(len(scores)), rank]]
         start, stop = self.scores.searchsorted(found), self.scores.searchsorted(found, "right")
         place = self.weights[start] + tie * (self.weights[stop] - self.weights[start])
-        return self.values[(self.weights.searchsorted(place) - 1).clip(start, stop - 1)]
+        return self.values[
+            np.minimum(np.maximum(self.weights.searchsorted(place) - 1, start), stop - 1)
+        ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,7 @@ from skmi.imputers._chained._blocks import Block, partition, share_rounds
 from skmi.imputers._chained._chain import Action, Round, Step
 from skmi.imputers._chained._clusters import Clusters, ClusterStep, OncePerCluster, TwoLevel
 from skmi.imputers._chained._constraints import ConstrainedStep, Constraint, Repair
+from skmi.imputers._chained._large import ROWS_PER_TERM, ReusedCurvature
 from skmi.imputers._chained._matching import ClassifierModel, MatchingModel, RegressorModel
 from skmi.imputers._chained._predictors import Response, Selector, later_twins, room
 from skmi.imputers._chained._regressions import (
@@ -156,9 +157,19 @@ class Plan:
             units = np.flatnonzero(self.table.units(j))
             return ClusterStep(j, rows, units, terms, model, OncePerCluster(self._clusters))
         fitter = self._two_level(j, terms) if self._is_two_level(j) and model.regressions else None
+        fitter = fitter or self._reused_curvature(j, terms, model)
         if constraint := self.settings.constraints.get(j):
             return ConstrainedStep(j, rows, fit_rows, terms, model, fitter, constraint=constraint)
         return Step(j, rows, fit_rows, terms, model, fitter)
+
+    def _reused_curvature(self, j: int, terms: Ints, model: Conditional) -> Any:
+        table = self.table
+        binary = isinstance(model, LogisticModel) and len(model.support) == 2
+        if not (table.reusing and binary and table.weights is None):
+            return None
+        n_rarer = int(table.variables[j].shares.min() * table.observed(j).sum())
+        large = n_rarer >= ROWS_PER_TERM * len(terms) and 2 * len(terms) >= len(table.terms)
+        return ReusedCurvature(n_rarer, len(terms)) if large else None
 
     @cached_property
     def _clusters(self) -> Clusters:

@@ -15,7 +15,7 @@ from scipy.special import expit, log_ndtr, ndtr, ndtri_exp
 from skmi._random import Noise, Streams
 from skmi._typing import Bools, Floats, Ints
 from skmi.models._linalg import predict
-from skmi.models._linear import fit_linear
+from skmi.models._linear import LinearFit, fit_linear
 from skmi.models._logistic import (
     fit_logistic,
     fit_multinomial,
@@ -144,9 +144,13 @@ class LeastSquares(ColumnRegression):
             weights = effective(
                 (sample.target != self.spike) * (1.0 if weights is None else weights)
             )
-        fit = fit_linear(sample.design, self.scale.apply(sample.target), weights)
-        coef, sigma = (fit.coef, np.sqrt(fit.variance)) if streams is None else fit.draw(streams)
-        return Fit(coef, sigma, fit.factor.aliased)
+        target = self.scale.apply(sample.target)
+        return from_linear(fit_linear(sample.design, target, weights), streams)
+
+
+def from_linear(fit: LinearFit, streams: Streams | None) -> Fit:
+    coef, sigma = (fit.coef, np.sqrt(fit.variance)) if streams is None else fit.draw(streams)
+    return Fit(coef, sigma, fit.factor.aliased)
 
 
 @dataclass(frozen=True, eq=False)

@@ -125,7 +125,11 @@ class SubstantiveRegression:
         else:
             objective = self._objective(terms, y, offset + level, weights)
             start = chain.memory[self][2] if self in chain.memory else np.zeros(terms.shape[:2])
-            top = maximize(penalized(objective, prior_precision(len(rows) + 1)), start, 0.1)
+            # As for any logistic model, the last step's error shrinks with the number of events.
+            tolerance = 0.1 * np.sqrt(
+                max(1, min(np.sum(self.outcome > 0), np.sum(self.outcome < 1)))
+            )
+            top = maximize(penalized(objective, prior_precision(len(rows) + 1)), start, tolerance)
             mode = top.coef
             drawn = mode + top.information.back_solve(chain.streams.normal(len(rows) + 1))
         coef = np.zeros(chain.design.shape[:2])

@@ -101,6 +101,9 @@ class Table:
     weights: Any = None
     clusters: Any = None
     cluster_level: Sequence[int] = ()
+    # Whether fits reuse cross products and curvature. Those of older stored models must not: even
+    # a fill's last digit seeds the random numbers of an imputer that comes after.
+    reusing: bool = False
 
     @cached_property
     def design(self) -> Design:
@@ -367,7 +370,7 @@ class Codebook:
         table = Table(
             variables, values, self.subsets, self.passive, (), (), weights, clusters, level
         )
-        return replace(table, values=table.for_rows(values))
+        return replace(table, values=table.for_rows(values), reusing=True)
 
     def refuse_unobserved(
         self, frame: pd.DataFrame, arm: int, table: Table, gaps: Bools, rows: Ints
