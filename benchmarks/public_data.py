@@ -5,7 +5,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.workloads import censored_trial, cox_cohort, longitudinal_trial
+from benchmarks.workloads import (
+    censored_trial,
+    centres,
+    cox_cohort,
+    curved,
+    longitudinal_trial,
+    registry,
+)
 
 FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data"
 SOURCE = "public data" if FOLDER.exists() else "simulated stand-ins, as ../shared/data is absent"
@@ -57,3 +64,30 @@ def panel(n=None):
     stop = rows.groupby("Id")["start"].shift(-1).fillna(rows["time"])
     marker = rows["start"] + np.random.default_rng(0).normal(size=len(rows))
     return rows.drop(columns="time").assign(stop=stop, W2=marker)
+
+
+def smcfcs_example(name):
+    return read(f"ex_{name}") if FOLDER.exists() else curved(name)
+
+
+def mgus2():
+    """Two causes in ``status``, and gaps in normal covariates."""
+    if FOLDER.exists():
+        table = read("mgus2_holes").drop(columns="id")
+        return table.assign(sex=(table["sex"] == "M").astype(int))
+    table = registry(1338).drop(columns="entry")
+    return table.assign(x=table["x"].mask(table.index % 3 == 0))
+
+
+def brandsma():
+    """The school is ``site``, and the column that belongs to it is ``w``."""
+    if FOLDER.exists():
+        return read("brandsma").rename(columns={"sch": "site", "ssi": "w"})
+    return centres(4106)
+
+
+def studentratings():
+    """The class is ``site``."""
+    if FOLDER.exists():
+        return read("studentratings").rename(columns={"ID": "site"})
+    return centres(750, 15).drop(columns=["b", "w"])

@@ -1,6 +1,8 @@
 """How time and memory grow with rows, imputations and cores; and two latencies.
 
-python -m benchmarks.scaling [--only rows million imputations cores latency]
+python -m benchmarks.scaling [--only rows estimators million imputations cycle cores latency]
+
+``--only`` also takes the name of one line of ``rows`` or ``estimators``, such as FineGray.
 """
 
 import argparse
@@ -9,6 +11,7 @@ import sys
 import time
 import timeit
 import tracemalloc
+import warnings
 from functools import partial
 
 import numpy as np
@@ -18,6 +21,9 @@ from benchmarks import _jobs as jobs
 from benchmarks import public_data as data
 from benchmarks import workloads
 from benchmarks._process import machine, measure, python
+from skmi import validation
+from skmi.analysis import Cox, CumulativeIncidence, FineGray, RestrictedMean
+from skmi.exceptions import SkmiWarning
 
 # Rows at the smaller size, the tables for n rows, and the work.
 GROWTH = {
@@ -37,6 +43,36 @@ GROWTH = {
         partial(jobs.j2r, m=5),
     ),
     "LGCFImputer": (100_000, [workloads.wide_visits], jobs.carry_forward),
+    "cluster": (10_000, [workloads.centres], partial(jobs.clustered, m=2)),  # 20 rows to a cluster.
+}
+FIRST_CAUSE = {**jobs.CAUSES, "entry": "entry", "cause": 1}
+
+
+def complete_cohort(n):
+    return workloads.cox_cohort(n, missing=0)
+
+
+def fitted_cox(n):
+    return Cox(**jobs.OUTCOME).fit(complete_cohort(n))
+
+
+WITH_MODEL = [fitted_cox, complete_cohort]
+ESTIMATORS = {
+    "robust_cox": (10_000, [workloads.registry], Cox(robust=True, **FIRST_CAUSE).fit),
+    "FineGray": (10_000, [workloads.registry], FineGray(**FIRST_CAUSE).fit),
+    "CumulativeIncidence": (
+        10_000,
+        [workloads.registry],
+        CumulativeIncidence([1, 2, 4], by="z", **FIRST_CAUSE).fit,
+    ),
+    "RestrictedMean": (
+        10_000,
+        [workloads.registry],
+        RestrictedMean(4, by="z", **FIRST_CAUSE | {"cause": [1, 2]}).fit,
+    ),
+    "proportional_hazards": (10_000, WITH_MODEL, validation.proportional_hazards),
+    "concordance": (10_000, WITH_MODEL, Cox.score),
+    "performance": (10_000, WITH_MODEL, partial(validation.performance, horizon=0.5)),
 }
 
 
@@ -52,9 +88,9 @@ def peak_mb(work):
     return peak / 2**20
 
 
-def rows():
+def growth(cases):
     print("At ten times the rows (memory is the peak allocated during the work):")
-    for name, (n, makers, job) in GROWTH.items():
+    for name, (n, makers, job) in cases.items():
         works = [partial(job, *(make(size) for make in makers)) for size in (n, 10 * n)]
         (small, low), (large, high) = ((median_seconds(w), peak_mb(w)) for w in works)
         print(
@@ -80,29 +116,32 @@ def imputations():
     )
 
 
-def cores():
-    """The workers' start-up is included, as a user waits for it too."""
-    for m in (40, 160):
-        one, two = (measure(python("scaling", "--cohort", 100_000, m, n), False)[0] for n in (1, 2))
-        print(
-            f"100,000 rows, m={m}: {one:.0f} s on one core, {two:.0f} s on two, {one / two:.2f}x",
-            flush=True,
+def cycle(n=100_000):
+    """The difference between two chains' lengths leaves out what is done only once."""
+    table, costs = workloads.cox_cohort(n), []
+    for imputer in (skmi.MonotoneBlockImputer, skmi.NelsonAalenCovariateImputer):
+        short, long = (
+            median_seconds(partial(jobs.impute, imputer(max_iter=k, **jobs.OUTCOME), table, 2))
+            for k in (2, 12)
         )
+        costs.append(1e3 * (long - short) / 10 / 2)
+    blocks, chained = costs
+    print(
+        f"One cycle of one imputation, {n:,} rows by 10: MonotoneBlockImputer {blocks:.1f} ms, "
+        f"NelsonAalenCovariateImputer {chained:.1f} ms, {blocks / chained:.2f}x"
+    )
+
+
+def cores(n=100_000, m=100):
+    """The workers' start-up is included, as a user waits for it too."""
+    one, two = (measure(python("scaling", "--cohort", n, m, k), False)[0] for k in (1, 2))
+    print(f"{n:,} rows, m={m}: {one:.0f} s on one core, {two:.0f} s on two, {one / two:.2f}x")
 
 
 def latency():
-    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-    from sklearn.impute import IterativeImputer
-    from sklearn.pipeline import make_pipeline
-    from sksurv.linear_model import CoxPHSurvivalAnalysis
-    from sksurv.util import Surv
-
-    table = data.pbc()
-    X, y = table.drop(columns=["time", "event"]), Surv.from_dataframe("event", "time", table)
-    ours = skmi.MultipleImputer(
-        skmi.NelsonAalenCovariateImputer(), skmi.analysis.Cox(), random_state=0
-    )
-    theirs = make_pipeline(IterativeImputer(), CoxPHSurvivalAnalysis())
+    X, y = jobs.split_outcome(data.pbc())
+    ours = skmi.MultipleImputer(skmi.NelsonAalenCovariateImputer(), Cox(), random_state=0)
+    theirs = jobs.iterative_cox()
     row = X.loc[[X.isna().sum(axis=1).idxmax()]]
     for name, model in [("skmi, 20 models", ours), ("IterativeImputer, 1 model", theirs)]:
         predict = partial(model.fit(X, y).predict, row)
@@ -124,17 +163,20 @@ def time_cohort(n, m, n_jobs):
 
 
 def main():
-    parts = {part.__name__: part for part in (rows, million, imputations, cores, latency)}
+    parts = {"rows": partial(growth, GROWTH), "estimators": partial(growth, ESTIMATORS)}
+    parts |= {part.__name__: part for part in (million, imputations, cycle, cores, latency)}
+    lines = {name: partial(growth, {name: case}) for name, case in (GROWTH | ESTIMATORS).items()}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--only", nargs="+", choices=parts | lines, default=list(parts))
     parser.add_argument("--cohort", nargs=3, type=int, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.cohort:
         time_cohort(*options.cohort)
         return
+    warnings.simplefilter("ignore", SkmiWarning)  # Advice on these made-up tables.
     print(machine())
     for name in options.only:
-        parts[name]()
+        (parts | lines)[name]()
 
 
 if __name__ == "__main__":
