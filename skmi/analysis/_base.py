@@ -12,13 +12,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmi._limits import naming_singular
 from skmi._stored import StoredEstimator
-from skmi._typing import Bools
+from skmi._typing import Bools, Floats, Ints
 from skmi._warnings import warn, warnings_once
 from skmi.exceptions import PenalizedFitWarning
 from skmi.pooling._estimates import Estimates
 from skmi.pooling._result import PooledResult
 from skmi.tables._completed import Completed
-from skmi.tables._frames import Header, some
+from skmi.tables._frames import Header, get_column, some
+from skmi.tables._labels import read_subject_ids
 
 
 @dataclass(frozen=True)
@@ -181,3 +182,23 @@ def warn_penalized(owner: str, remedy: str) -> None:
         f"and p-values are not calibrated. {remedy} for inference.",
         PenalizedFitWarning,
     )
+
+
+def read_clusters(
+    tables: Completed, name: Any, weights: Floats, n_terms: int, instead: str
+) -> tuple[Ints, int]:
+    """Number the clusters of a robust variance, and count those that have any weight."""
+    codes = read_subject_ids(get_column(tables.frame, name, "cluster"), "cluster").codes
+    count = len(np.unique(codes[weights > 0]))
+    if count < 2:
+        raise ValueError(
+            f"Column {name!r} (cluster) has one value, and 1 cluster gives no variance. Leave "
+            "cluster out."
+        )
+    if count <= n_terms:
+        warn(
+            f"Column {name!r} (cluster) has {count} clusters for {n_terms} terms, so the robust "
+            "covariance is singular and its standard errors are too small. Make so few groups "
+            f"{instead} instead."
+        )
+    return codes, count

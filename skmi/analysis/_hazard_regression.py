@@ -14,7 +14,7 @@ from skmi._parameters import as_list, check_level
 from skmi._stored import stored
 from skmi._typing import Bools, Floats, Ints
 from skmi._warnings import warn
-from skmi.analysis._base import Fits, SurvivalAnalysis, kept_terms
+from skmi.analysis._base import Fits, SurvivalAnalysis, kept_terms, read_clusters
 from skmi.analysis._baseline import BaselineSteps, BaselineTable
 from skmi.analysis._curves import concordance, read_horizon, warn_of_gap
 from skmi.analysis._risk import risk_table
@@ -26,9 +26,8 @@ from skmi.tables._columns import read_weights
 from skmi.tables._completed import Completed
 from skmi.tables._design import Design
 from skmi.tables._formula import has_intercept, learn_formula, split_formula
-from skmi.tables._frames import check_row_order, get_column, read_frame, some
+from skmi.tables._frames import check_row_order, read_frame, some
 from skmi.tables._grouping import Grouping
-from skmi.tables._labels import read_subject_ids
 from skmi.tables._survival import (
     Survival,
     past_rounding,
@@ -196,17 +195,8 @@ class HazardRegression(SurvivalAnalysis):
         """Return each row's cluster and how many there are, which is zero if none were named."""
         if self.cluster is None:
             return None, 0
-        ids = read_subject_ids(get_column(tables.frame, self.cluster, "cluster"), "cluster")
-        count = int(np.count_nonzero(np.bincount(ids.codes, weights)))
-        problem = f"Column {self.cluster!r} (cluster) has {count} cluster{'s' * (count > 1)}"
-        if count < 2:
-            raise ValueError(f"{problem}, which gives no variance. Leave cluster out.")
-        if count <= n_terms:
-            warn(
-                f"{problem} for {n_terms} terms, so the robust covariance is singular and its "
-                "standard errors are too small. Make so few groups strata or covariates instead."
-            )
-        return ids.codes[None], count
+        codes, count = read_clusters(tables, self.cluster, weights, n_terms, "strata or covariates")
+        return codes[None], count
 
     def _check_fit(self, fit: CoxFit, design: Design) -> list[str]:
         """Warn of terms that could not be estimated, and return the others."""

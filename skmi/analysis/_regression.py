@@ -13,9 +13,9 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skmi._parameters import check_level, check_option
-from skmi._typing import Bools, Floats, Ints
+from skmi._typing import Bools, Floats
 from skmi._warnings import warn
-from skmi.analysis._base import Analysis, Fits, kept_terms
+from skmi.analysis._base import Analysis, Fits, kept_terms, read_clusters
 from skmi.analysis._risk import risk_table
 from skmi.exceptions import ConvergenceWarning
 from skmi.models._glm import GLMFit, fit_glm, glm_log_likelihood, mean_of
@@ -25,8 +25,7 @@ from skmi.tables._columns import read_weights
 from skmi.tables._completed import Completed
 from skmi.tables._design import Design
 from skmi.tables._formula import has_intercept, learn_column, learn_formula, split_formula
-from skmi.tables._frames import check_row_order, get_column, rows_of, some
-from skmi.tables._labels import read_subject_ids
+from skmi.tables._frames import check_row_order, rows_of, some
 from skmi.tables._names import names_in
 from skmi.tables._response import (
     columns_in,
@@ -34,6 +33,7 @@ from skmi.tables._response import (
     only_outcome,
     read_classes,
     read_values,
+    sorted_classes,
     with_outcome,
 )
 from skmi.tables._survival import outcome_frame
@@ -207,20 +207,7 @@ class Regression(Analysis):
         """Number the independent groups of rows; None for the model's own variance."""
         if self.cluster is None:
             return np.arange(len(weights)) if self.robust else None
-        series = get_column(tables.frame, self.cluster, "cluster")
-        codes: Ints = read_subject_ids(series, "cluster").codes
-        if (count := len(np.unique(codes[weights > 0]))) < 2:
-            raise ValueError(
-                f"Column {self.cluster!r} (cluster) has one value, and a clustered variance needs "
-                "many. Leave cluster out."
-            )
-        if count <= n_terms:
-            warn(
-                f"Column {self.cluster!r} (cluster) has {count} clusters for {n_terms} terms, so "
-                "the robust covariance is singular and its standard errors are too small. Make so "
-                "few groups a term instead."
-            )
-        return codes
+        return read_clusters(tables, self.cluster, weights, n_terms, "a term")[0]
 
     def _variance_factor(
         self, residual: Floats, weights: Floats, residual_df: float, df: float
@@ -596,9 +583,7 @@ class Logistic(ClassifierMixin, Regression):
 
     def _learn_outcome(self, tables: Completed) -> tuple[Floats, dict[str, Any]]:
         events, levels = read_classes(*self._where_outcome_is(tables))
-        # scikit-learn's metrics take it that the columns of probabilities are in sorted order.
-        classes = np.sort(np.array(levels))
-        classes = classes.astype(object) if classes.dtype.kind in "US" else classes
+        classes = sorted_classes(levels)
         return events, {"_levels": levels, "classes_": classes, "event_class_": levels[1]}
 
     def _outcome(self, tables: Completed) -> Floats:

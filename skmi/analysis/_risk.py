@@ -8,6 +8,7 @@ from scipy import special
 
 from skmi._parameters import check_level
 from skmi._typing import Floats
+from skmi.pooling._rules import t_margin
 
 
 def inverse_link(link: str, eta: Floats) -> Floats:
@@ -22,7 +23,6 @@ def risk_table(
 ) -> pd.DataFrame:
     """Tabulate each row's risk with its t interval; ``df`` is a number or one for each row."""
     check_level(level)
-    # SciPy's t quantile is not defined at infinity in every version.
-    margin = special.stdtrit(np.minimum(df, 1e15), (1 + level) / 2) * np.sqrt(variance)
+    margin = t_margin(variance, df, level)
     columns = {"risk": eta, "ci_low": eta - margin, "ci_high": eta + margin}
     return pd.DataFrame({name: inverse_link(link, own) for name, own in columns.items()}, index)

@@ -8,7 +8,6 @@ import pandas as pd
 from sklearn import config_context
 from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.pipeline import Pipeline
-from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import has_fit_parameter
 
 from skmi._limits import check_memory
@@ -17,7 +16,7 @@ from skmi.analysis._folds import restore_folds, with_patient_folds
 from skmi.analysis._wrapper import Wrapper
 from skmi.tables._columns import read_weights
 from skmi.tables._completed import Completed
-from skmi.tables._frames import Header, check_row_order
+from skmi.tables._frames import Header, check_row_order, take_rows
 from skmi.tables._survival import outcome_frame, outcome_like
 
 
@@ -126,14 +125,6 @@ class Stacked(MetaEstimatorMixin, Wrapper):
         self.estimator_ = model
         Header.of(tables.frame, tables.container).describe(self)
         return [self] * m
-
-
-def take_rows(value: Any, rows: Any, n: int) -> Any:
-    """Select rows, with repeats, of something that has ``n``; leave anything else as it is."""
-    if isinstance(value, pd.DataFrame | pd.Series) and len(value) == n:
-        return value.take(rows).reset_index(drop=True)
-    shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
-    return _safe_indexing(value, rows) if shape[:1] == (n,) else value
 
 
 def _stack(tables: Completed, patients: Any) -> tuple[Any, Any]:

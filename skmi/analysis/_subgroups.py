@@ -23,7 +23,6 @@ from skmi.pooling._tests import HypothesisTest
 from skmi.tables._completed import Completed
 from skmi.tables._design import Design, Effect, Interaction, MainEffect
 from skmi.tables._frames import get_column, some
-from skmi.tables._knowledge import knows_product
 from skmi.tables._labels import Groups
 from skmi.tables._survival import survival_columns
 
@@ -150,8 +149,7 @@ class Subgroups(Analysis):
                 as_list(self.analysis.outcome),
             )
             others = [arm, *as_list(self.analysis.covariates)]
-        if knows_product(tables, arm, self.by) is False:
-            self._warn_of_dilution(tables, arm, outcome, [*others, self.by])
+        self._warn_of_dilution(tables, arm, outcome, [*others, self.by])
         return Fits(
             fits.estimates, lambda k: {"dropped_terms_": fits.attributes(0)["dropped_terms_"]}
         )
@@ -159,13 +157,14 @@ class Subgroups(Analysis):
     def _warn_of_dilution(
         self, tables: Completed, arm: Hashable, outcome: list[Hashable], others: list[Hashable]
     ) -> None:
-        """Name the remedy for whichever imputer filled the analysed columns, if any did."""
+        """Name the remedy for each imputer that filled analysed columns without the product."""
         by, is_cox, remedies = self.by, isinstance(self.analysis, Cox), []
-        chained = tables.modelled.additive if tables.modelled else ()
+        unaware = [own for own in tables.all_modelled if not own.has({arm, by})]
+        chained = [name for own in tables.all_modelled for name in own.additive]
         filled = [name for name in dict.fromkeys([*outcome, *others]) if name in tables.patches]
-        if any(name in outcome and name not in chained for name in filled) or (
-            is_cox and tables.y_patches
-        ):
+        drawn = [name for name in filled if name in outcome and name not in chained]
+        # An imputer of outcomes lists no column as additive.
+        if (drawn or (is_cox and tables.y_patches)) and any(not own.additive for own in unaware):
             remedies.append(
                 f"Give RiskScoreKMImputer arm={arm!r} and {by!r} as a covariate, or give "
                 "GammaImputer both columns as strata."
@@ -173,7 +172,7 @@ class Subgroups(Analysis):
                 else f"Add {by!r} to ReferenceBasedImputer's covariates, with covariance="
                 f"'separate'; or put the product of {arm!r}, {by!r} and the visit in its formula."
             )
-        if any(name not in outcome or name in chained for name in filled):
+        if any(name in own.additive for own in unaware for name in filled):
             remedies.append(
                 f"Impute each arm apart, with by={arm!r} in the covariate imputer and {by!r} among "
                 "its predictors, or use ChainedImputer(compatible_with=...) with the product."

@@ -9,7 +9,7 @@ import pandas as pd
 
 from skmi._parameters import as_list
 from skmi._typing import Bools, Floats
-from skmi.pooling._rules import ratio
+from skmi.pooling._rules import ratio, rubins_rules
 from skmi.tables._completed import Completed
 from skmi.tables._kinds import is_free_text
 from skmi.tables._labels import factorize, label
@@ -91,12 +91,11 @@ def _row(
 ) -> list[float]:
     mean, variance, _ = _moments(observed, known[None])
     means, variances, counts = _moments(completed, rows)
-    between = (1 + 1 / len(means)) * means.var(ddof=1) if len(means) > 1 else 0.0
-    error = np.sqrt(ratio(variances, counts).mean() + between)
+    pooled, total, _ = rubins_rules(means, ratio(variances, counts))
     # A share's spread says nothing that the share does not.
     spreads = [np.nan] * 2 if is_share else np.sqrt([variance[0], variances.mean()])
     size, gaps = rows.sum(axis=1).mean(), (missing & known).sum()
-    return [size, gaps, mean[0], spreads[0], means.mean(), spreads[1], error]
+    return [size, gaps, mean[0], spreads[0], pooled, spreads[1], np.sqrt(total)]
 
 
 def _moments(values: Floats, rows: Bools) -> tuple[Floats, Floats, Floats]:

@@ -23,6 +23,7 @@ from skmi.multiple._readers._moving_terms import (
 )
 from skmi.multiple._readers._returned import from_result
 from skmi.multiple._readers._sklearn import covariance_reader, from_estimator
+from skmi.multiple._roles import check_roles
 from skmi.pooling._estimates import Estimates
 from skmi.pooling._result import PooledResult
 from skmi.tables._completed import Completed
@@ -69,6 +70,7 @@ def fit_estimators(
     estimator: Any, tables: Completed, seed: int, runner: Runner, params: dict[str, Any]
 ) -> list[Any]:
     parts = _parts_for(estimator, tables)
+    check_roles(estimator, tables)
     fitted = runner.map("estimate", _fit, parts, clone(estimator), seed, params)
     models = [model for own in fitted for model in own]
     for k, model in enumerate(models):
@@ -100,6 +102,7 @@ def analyse(analysis: Any, tables: Completed, runner: Runner) -> list[Estimates]
     if hasattr(analysis, "fit") and not isinstance(final_step(analysis), Analysis):
         covariance_reader(final_step(analysis))  # Refuse before fitting m models for nothing.
     parts, probe = _parts_for(analysis, tables), probe_rows(analysis, tables)
+    check_roles(analysis, tables)
     estimates, probed = zip(*runner.map("analyse", _analyse, parts, analysis, probe))
     check_pipelines(analysis, probed)
     if not hasattr(analysis, "fit"):
@@ -112,7 +115,8 @@ def analyse(analysis: Any, tables: Completed, runner: Runner) -> list[Estimates]
 
 def _check_products(analysis: Any, tables: Completed, terms: Sequence[str]) -> None:
     analysis = analysis.analysis if isinstance(analysis, BackwardSelection) else analysis
-    if tables.modelled and isinstance(analysis, Regression | HazardRegression) and analysis.formula:
+    has_formula = isinstance(analysis, Regression | HazardRegression) and analysis.formula
+    if tables.all_modelled and has_formula:
         effects = analysis._learn_design(tables).effects
         check_terms(tables, Design(tuple(e for e in effects if not {*terms}.isdisjoint(e.terms))))
 

@@ -1,5 +1,6 @@
 """Run any imputer m times: ours, another library's, or a ``Pipeline`` of them."""
 
+from collections.abc import Hashable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,8 +18,9 @@ from skmi.imputers._base import BaseImputer
 from skmi.multiple._bookkeeping import Hidden, hidden_columns, past_table, past_tables
 from skmi.multiple._fitting import Part, naming_imputation, split
 from skmi.multiple._pipelines import Steps, flatten
-from skmi.tables._completed import Completed
-from skmi.tables._differences import Changes, find_changes, merge_changes
+from skmi.multiple._roles import imputer_roles
+from skmi.tables._completed import Completed, Modelled
+from skmi.tables._differences import Changes, find_changes, merge_changes, settle_added_rows
 from skmi.tables._frames import read_frame
 from skmi.tables._survival import outcome_frame
 
@@ -32,6 +34,10 @@ class _Difference:
     index: pd.Index
     X: Changes
     y: Changes | None
+    # What the skmi imputers among the steps said of their models and of their parameters.
+    modelled: tuple[Modelled, ...] = ()
+    roles: tuple[Mapping[str, Any], ...] = ()
+    drawn: tuple[Hashable, ...] = ()
 
 
 @stored("fitted imputation")
@@ -60,7 +66,10 @@ class FittedImputation:
         parts = split(tables, batched=False)
         fitted = runner.map("impute each", _fit_steps, parts, rest, seed, by_step, hidden)
         each, differences = zip(*fitted)
-        return cls(shared, list(each), m, hidden), _merged(tables, differences)
+        done = settle_added_rows(
+            _merged(tables, differences), len(tables.frame), differences[0].drawn
+        )
+        return cls(shared, list(each), m, hidden), done
 
     def transform(self, tables: Completed, predicting: bool) -> Completed:
         """Complete new rows, whose columns are in training order."""
@@ -107,6 +116,8 @@ def _fit_steps(
 ) -> tuple[Steps, _Difference]:
     k, tables = part
     X, y, fitted = tables.table(0), tables.outcome(0), []
+    modelled: tuple[Modelled, ...] = ()
+    roles, drawn = tables.roles, list[Hashable]()
     for i, (name, template) in enumerate(steps):
         step_seed, unseen = derive_seed(seed, k, i), hidden.get(name, ())
         step = seeded(template, step_seed, override=True)
@@ -115,16 +126,24 @@ def _fit_steps(
                 fit = partial(_fit_ours, step, 1, step_seed, Runner(), params[name])
                 done = past_tables(fit, Completed.read(X, y), unseen)
                 X, y = done.table(0), done.outcome(0)
+                modelled, roles = (*modelled, *done.all_modelled), (*roles, *done.roles)
+                drawn += done.patches
             else:
                 X = past_table(partial(_fit_other, step, y, params[name]), X, unseen)
         fitted.append((name, step))
-    return fitted, _difference(tables, X, y)
+    difference = _difference(tables, X, y)
+    return fitted, replace(difference, modelled=modelled, roles=roles, drawn=tuple(drawn))
 
 
 def _fit_ours(
     step: BaseImputer, m: int, seed: int, runner: Runner, params: Params, tables: Completed
 ) -> Completed:
-    return step._fit_tables(tables, m, seed, runner, multiple=True, **params)
+    done = step._fit_tables(tables, m, seed, runner, multiple=True, **params)
+    modelled = done.modelled if done.all_patches else None
+    if modelled:  # A later step may fill a column that this one found complete.
+        filled = tuple(name for name in modelled.additive if name in done.patches)
+        modelled = replace(modelled, additive=filled)
+    return replace(done, modelled=modelled, roles=(imputer_roles(step, tables.y),))
 
 
 def _fit_other(step: Any, y: Any, params: Params, X: Any) -> Any:
@@ -189,4 +208,5 @@ def _merged(tables: Completed, differences: Any) -> Completed:
     y_patches: Any = {}
     if differences[0].y is not None:
         y_patches = merge_changes(outcome_frame(tables.y), [d.y for d in differences])[1]
+    tables = replace(tables, modelled_later=differences[0].modelled, roles=differences[0].roles)
     return replace(tables, frame=frame, m=len(differences), patches=patches, y_patches=y_patches)

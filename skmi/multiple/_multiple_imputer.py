@@ -29,7 +29,7 @@ from skmi.multiple._draws import Draws
 from skmi.multiple._export._public import export
 from skmi.multiple._fitting import analyse, fit_estimators, read_estimators, with_context
 from skmi.multiple._imputation import FittedImputation, Params, choose_seed, given_seed
-from skmi.multiple._pipelines import final_weights
+from skmi.multiple._pipelines import final_weights, with_step_names
 from skmi.multiple._prediction import PredictionMixin
 from skmi.multiple._progress import Reporter
 from skmi.pooling._result import PooledResult
@@ -107,6 +107,7 @@ class MultipleImputer(PredictionMixin, CallbackSupportMixin, MetaEstimatorMixin,
     """
 
     _cache: Cache | None = None
+    _weight_names: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -148,6 +149,8 @@ class MultipleImputer(PredictionMixin, CallbackSupportMixin, MetaEstimatorMixin,
         """
         check_count("n_imputations", self.n_imputations, 1, MAX_IMPUTATIONS)
         for_imputer, for_estimator = self._route(params)
+        given = [name for name, value in params.items() if value is not None]
+        self._weight_names = tuple(name for name in given if name.endswith("sample_weight"))
         source = Completed.read(X, y)
         check_row_order(X, final_weights(self.estimator, for_estimator), "sample_weight")
         # Draws are built on demand, so they must not follow later changes to the caller's table.
@@ -190,6 +193,21 @@ class MultipleImputer(PredictionMixin, CallbackSupportMixin, MetaEstimatorMixin,
         self._header = Header.of(source.frame, source.container)
         self._header.describe(self)
 
+    def set_callbacks(self, *callbacks: Any) -> Self:
+        """Report the progress of ``fit`` to scikit-learn's callbacks.
+
+        Parameters
+        ----------
+        *callbacks : callbacks
+            Such as ``sklearn.callback.ProgressBar()``.
+
+        Returns
+        -------
+        self
+        """
+        self._has_callbacks = bool(callbacks)
+        return super().set_callbacks(*callbacks)
+
     def _open_cache(self, source: Completed, seed: int, params: Params) -> Cache | None:
         if self.memory is None:
             return None
@@ -215,7 +233,8 @@ class MultipleImputer(PredictionMixin, CallbackSupportMixin, MetaEstimatorMixin,
         if get_config()["enable_metadata_routing"]:
             requested = process_routing(self, "fit", **rest)
             for owner in routed.keys() & requested.keys() if rest else ():
-                routed[owner] |= requested[owner]["fit"]
+                own = requested[owner]["fit"]
+                routed[owner] |= with_step_names(self.imputer, own) if owner == "imputer" else own
         elif unknown := sorted(rest.keys() - {"sample_weight"}):
             raise TypeError(
                 f"fit got {unknown}. Say where each goes, as imputer__{unknown[0]} or "
@@ -267,7 +286,8 @@ class MultipleImputer(PredictionMixin, CallbackSupportMixin, MetaEstimatorMixin,
         Parameters
         ----------
         analysis : estimator or callable, optional
-            Fitted to each table; by default, ``estimators_`` are pooled. It may be
+            Fitted to each table, without ``fit``'s weights; by default, ``estimators_`` are
+            pooled. It may be
 
             - one of ``skmi.analysis``;
             - scikit-learn's ``LinearRegression``, ``Ridge`` or ``LogisticRegression``, or
@@ -321,6 +341,11 @@ class MultipleImputer(PredictionMixin, CallbackSupportMixin, MetaEstimatorMixin,
         HypothesisTest
         """
         check_is_fitted(self)
+        if self._sample_weight is not None:
+            warn(
+                "compare fits both models without the sample_weight that fit was given. For a "
+                "weighted test of the estimator's terms, use pool().wald_test(terms)."
+            )
         options: Any = {"use": use, "df_complete": df_complete, "n_jobs": self.n_jobs}
         return self.draws_.compare(full, reduced, method, **options)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from sklearn import get_config
 from sklearn.pipeline import Pipeline
-from sklearn.utils.metadata_routing import get_routing_for_object
+from sklearn.utils.metadata_routing import get_routing_for_object, process_routing
 
 from skmi.analysis._wrapper import Wrapper
 
@@ -22,6 +22,18 @@ def flatten(imputer: Any, prefix: str = "") -> Steps:
             f"Pipeline of them; got {imputer!r}."
         )
     return [(prefix, imputer)]
+
+
+def with_step_names(imputer: Any, metadata: dict[str, Any]) -> dict[str, Any]:
+    """Rename routed metadata as ``step__name``, for each step of a Pipeline that requested it."""
+    if not isinstance(imputer, Pipeline) or not metadata:
+        return metadata
+    routed, named = process_routing(imputer, "fit", **metadata), dict[str, Any]()
+    for name, step in imputer.steps:
+        methods = routed.get(name, {})
+        own = with_step_names(step, {**methods.get("fit", {}), **methods.get("fit_transform", {})})
+        named |= {f"{name}__{key}": value for key, value in own.items()}
+    return named
 
 
 def final_step(estimator: Any) -> Any:

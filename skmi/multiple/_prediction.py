@@ -23,8 +23,9 @@ from skmi.analysis._wrapper import Wrapper
 from skmi.imputers._base import BaseImputer
 from skmi.multiple._batched import Batch
 from skmi.multiple._curves import curves_on_grid
+from skmi.multiple._model_columns import outcome_columns, unused_columns, with_empty
 from skmi.multiple._pipelines import final_step, last_model, layers, through_wrappers
-from skmi.multiple._risks import link_of, outcome_columns, pool_risks, unused_columns, with_empty
+from skmi.multiple._risks import link_of, pool_risks
 from skmi.tables._completed import Completed
 from skmi.tables._frames import Header, read_frame, some
 from skmi.tables._survival import read_survival

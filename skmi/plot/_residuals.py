@@ -12,6 +12,7 @@ from skmi._parameters import as_list, check_level
 from skmi._typing import Floats
 from skmi._warnings import warnings_once
 from skmi.plot._style import COLOURS, GREY, get_panels, text
+from skmi.pooling._rules import rubins_rules
 from skmi.tables._frames import some
 from skmi.validation._hazards import EventFit, event_fits
 
@@ -71,8 +72,7 @@ def scaled_residuals(
         axis = times, first.scale[at]
         each = [_smooth(first, *axis), *(_smooth(fit, *axis) for fit in fits)]
     curves, variances, coefs = (np.array(part) for part in zip(*each))
-    m, curve = len(each), curves.mean(axis=0)
-    total = variances.mean(axis=0) + (1 + 1 / m) * curves.var(axis=0, ddof=int(m > 1))
+    curve, total, _ = rubins_rules(curves, variances)
     margin, grid = special.ndtri((1 + level) / 2) * np.sqrt(total), _grid(axis[1])
     shown = np.argsort(first.times)[:: -(-len(first.times) // _MOST_POINTS)]
     shown, residuals = shown[first.weights[shown] > 0], first.scaled_residuals()

@@ -96,6 +96,10 @@ class Completed:
     visit: Hashable = None
     # None where the fills come from a file, or from an imputer that does not say.
     modelled: Modelled | None = None
+    # The same for the later steps of a Pipeline of imputers.
+    modelled_later: tuple[Modelled, ...] = ()
+    # For each skmi imputer, the parameters by which it read the outcome and the clusters.
+    roles: tuple[Mapping[str, Any], ...] = ()
 
     @classmethod
     def read(cls, X: Any, y: Any = None) -> "Completed":
@@ -130,6 +134,10 @@ class Completed:
         )
         y = None if self.y is None else _safe_indexing(self.y, rows)
         return replace(self, frame=self.frame.take(rows), y=y, patches=patches, y_patches=y_patches)
+
+    @property
+    def all_modelled(self) -> list[Modelled]:
+        return [*([self.modelled] if self.modelled else []), *self.modelled_later]
 
     @property
     def all_patches(self) -> list[Patch]:

@@ -211,7 +211,7 @@ def _check_finite(effect: Effect, terms: Floats, frame: pd.DataFrame) -> None:
     raise ValueError(
         f"The term {effect.name!r} has no finite value for some fills of {some(names)} "
         f"({rows_of(frame[names[0]], bad)}), as happens with the log of a negative fill. Have the "
-        "imputer keep its fills in range, with transforms, min_value, pmm or a categorical column."
+        "imputer keep its fills in range, with log_transform, constraints or models='pmm'."
     )
 
 

@@ -1,13 +1,14 @@
 """Reduce whole completed tables, from other transformers or other tools, to their filled cells."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from skmi._typing import Bools
 from skmi.tables._columns import Column, describe, nullable
-from skmi.tables._completed import Patch
+from skmi.tables._completed import Completed, Patch
 
 # By column: the values that differ from the original's, indexed by their position.
 Changes = dict[Hashable, pd.Series]
@@ -52,6 +53,29 @@ def merge_changes(
         if any(len(change) for change in changes):
             patches[name] = _merge(frame[name], changes)
     return frame, patches
+
+
+def settle_added_rows(tables: Completed, n_rows: int, drawn: Sequence[Hashable]) -> Completed:
+    """Write into the frame what rows added after the first ``n_rows`` hold in every table.
+
+    The subject, visit and arm of a missed visit are known, and analyses look for them there. The
+    ``drawn`` columns stay fills, even where the tables agree.
+    """
+    if len(tables.frame) == n_rows:
+        return tables
+    frame, patches = tables.frame.copy(), dict(tables.patches)
+    for name, patch in tables.patches.items():
+        known = (patch.rows >= n_rows) & (patch.values == patch.values[0]).all(axis=0)
+        if name not in drawn and known.any():
+            frame[name] = _with_values(frame[name], patch, known)
+            patches[name] = replace(patch, rows=patch.rows[~known], values=patch.values[:, ~known])
+    return replace(tables, frame=frame, patches={n: p for n, p in patches.items() if len(p.rows)})
+
+
+def _with_values(series: pd.Series, patch: Patch, known: Bools) -> pd.Series:
+    cells = series.astype(object).where(series.notna(), None)
+    cells.iloc[patch.rows[known]] = patch.column.decode(patch.values[0, known]).to_numpy(object)
+    return cells.astype(nullable(patch.column.dtype) if cells.hasnans else patch.column.dtype)
 
 
 def _merge(original: pd.Series, changes: list[pd.Series]) -> Patch:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.utils import check_array
+from sklearn.utils import _safe_indexing, check_array
 
 from skmi._stored import stored
 from skmi._warnings import warn
@@ -94,6 +94,8 @@ def check_row_order(X: Any, other: Any, name: str) -> None:
 
 
 def _read_array(X: Any) -> np.ndarray:
+    if type(X) is dict:  # Some sparse matrices are subclasses of it.
+        raise TypeError("X is a dict. For one patient, pass pandas.DataFrame([patient]).")
     if sparse.issparse(X):
         raise TypeError(
             "X is sparse, where an absent cell means zero rather than missing. "
@@ -206,3 +208,11 @@ def rows_of(series: pd.Series, offending: Any) -> str:
     """Name the first few offending rows by their index labels, for a message."""
     labels = series.index[np.asarray(offending)]
     return f"row{'s' if len(labels) > 1 else ''} {some(labels)}"
+
+
+def take_rows(value: Any, rows: Any, n: int) -> Any:
+    """Select rows, with repeats, of something that has ``n``; leave anything else as it is."""
+    if isinstance(value, pd.DataFrame | pd.Series) and len(value) == n:
+        return value.take(rows).reset_index(drop=True)
+    shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
+    return _safe_indexing(value, rows) if shape[:1] == (n,) else value

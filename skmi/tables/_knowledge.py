@@ -18,11 +18,6 @@ from skmi.tables._names import names_in
 _PRODUCT_OR_CURVE = re.compile(r":|\*\*|\b(bs|cr|cc|poly|np\.square|np\.power)\(")
 
 
-def knows_product(tables: Completed, a: Hashable, b: Hashable) -> bool | None:
-    """Say whether the fills allow for a product of two columns; None if nobody knows."""
-    return None if tables.modelled is None else tables.modelled.has({a, b})
-
-
 def check_terms(tables: Completed, design: Design) -> None:
     """Warn of the products and curves in filled columns that the imputer knew nothing of."""
     effects = {e.name: e for e in design.effects if not isinstance(e, MainEffect)}
@@ -44,11 +39,13 @@ def _bare(term: str) -> str:
 
 def _unknown(tables: Completed, terms: Mapping[str, set[Hashable]]) -> dict[str, Hashable]:
     """Map the terms that the fills do not allow for to a filled column of each."""
-    if (modelled := tables.modelled) is None:
-        return {}
-    filled = [name for name in modelled.additive if name in tables.patches]
-    pairs = ((term, name) for term, names in terms.items() for name in filled if name in names)
-    return {term: name for term, name in pairs if not modelled.has(terms[term])}
+    return {
+        term: name
+        for term, names in terms.items()
+        for modelled in tables.all_modelled
+        for name in modelled.additive
+        if name in tables.patches and name in names and not modelled.has(names)
+    }
 
 
 def _warn(unknown: Mapping[str, Hashable]) -> None:

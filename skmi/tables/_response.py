@@ -134,3 +134,9 @@ def _complete(values: Floats, tables: Completed, name: Hashable, parameter: str)
             "those rows."
         )
     return values
+
+
+def sorted_classes(levels: Sequence[Any]) -> np.ndarray:
+    """scikit-learn's metrics take it that the columns of probabilities are in sorted order."""
+    classes = np.sort(np.array(levels))
+    return classes.astype(object) if classes.dtype.kind in "US" else classes

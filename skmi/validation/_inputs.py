@@ -12,9 +12,11 @@ from skmi._typing import Bools, Floats
 from skmi.analysis._base import Analysis
 from skmi.analysis._fine_gray import FineGray
 from skmi.analysis._regression import Logistic
+from skmi.multiple._export._public import ExportedModel
+from skmi.multiple._model_columns import outcome_columns, unused_columns, with_empty
 from skmi.multiple._multiple_imputer import MultipleImputer
 from skmi.multiple._pipelines import last_model, layers
-from skmi.multiple._risks import outcome_columns, predict_link, unused_columns, with_empty
+from skmi.multiple._risks import predict_link
 from skmi.tables._completed import Completed
 from skmi.tables._frames import is_unnamed, read_frame, rows_of, some
 from skmi.tables._response import only_outcome, read_classes
@@ -41,9 +43,25 @@ def is_binary(model: Any) -> bool:
     return hasattr(last_model(model), "classes_")
 
 
+def outcome_reader(model: Any) -> Any:
+    """Return the estimator whose parameters say where the outcome is, and how it is coded."""
+    last = last_model(model)
+    if isinstance(last, ExportedModel) and last._predictor.family == "hazard":
+        return last._survival_analysis()
+    return last
+
+
+def outcome_names(model: Any) -> set[Hashable]:
+    """Name the columns of ``X`` that hold the outcome, if any do."""
+    last = outcome_reader(model)
+    exported = last._predictor.outcome if isinstance(last, ExportedModel) else ()
+    named = [last._predictor.roles.get("outcome")] if isinstance(last, ExportedModel) else []
+    return {*outcome_columns(last), *survival_columns(last), *exported, *named} - {None}
+
+
 def read_endpoint(model: Any, X: Any, y: Any, horizon: Any, owner: str) -> Endpoint:
     """Read the outcome that a fitted model predicts. Without a horizon, follow-up is not cut."""
-    last, rows = last_model(model), Completed.read(X, y)
+    last, rows = outcome_reader(model), Completed.read(X, y)
     if is_binary(model):
         if horizon is not None:
             raise ValueError(
@@ -88,6 +106,13 @@ def read_endpoint(model: Any, X: Any, y: Any, horizon: Any, owner: str) -> Endpo
 
 def _events(classifier: Any, rows: Completed) -> Bools:
     classes = np.asarray(classifier.classes_).tolist()
+    if isinstance(classifier, ExportedModel):  # Its risk is of the event, wherever that sorts.
+        own = classifier._predictor
+        classes, column = list(own.classes), own.roles.get("outcome")
+        if column is not None and column in rows.frame.columns:
+            rows = replace(rows, y=rows.frame[column])
+    if rows.y is None:
+        raise ValueError(f"{type(classifier).__name__} does not find its outcome in X. Pass y.")
     if len(classes) != 2:
         raise ValueError(
             f"{type(classifier).__name__} has the classes {some(classes)}, and only a binary "
@@ -111,8 +136,7 @@ def beyond_follow_up(endpoint: Endpoint) -> str:
 def with_all_predictors(model: Any, X: Any) -> tuple[Any, list[Hashable]]:
     """Add the columns that a cohort lacks, empty; also name the predictors that have no value."""
     frame, container = read_frame(X)
-    last = last_model(model)
-    optional = {*outcome_columns(last), *survival_columns(last)}
+    optional = outcome_names(model)
     for layer in layers(model):
         for step in _steps(layer):
             optional.update(getattr(step, "_optional_columns", list)())
@@ -134,6 +158,8 @@ def with_all_predictors(model: Any, X: Any) -> tuple[Any, list[Hashable]]:
 def _steps(layer: Any) -> list[Any]:
     if isinstance(layer, MultipleImputer):
         return [step for _, step in layer._imputation.steps]
+    if isinstance(layer, ExportedModel):
+        return [layer]
     return [step for _, step in getattr(layer, "steps", ())]
 
 

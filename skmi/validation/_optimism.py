@@ -16,12 +16,11 @@ from skmi._stored import Stored
 from skmi._typing import Floats, Ints, Seed
 from skmi._warnings import recording, warn, warnings_once
 from skmi.analysis._folds import with_patient_folds
-from skmi.analysis._stacked import take_rows
 from skmi.exceptions import ConvergenceWarning
 from skmi.multiple._pipelines import layers
 from skmi.multiple._progress import Reporter
 from skmi.tables._completed import Completed
-from skmi.tables._frames import check_row_order, get_column
+from skmi.tables._frames import check_row_order, get_column, take_rows
 from skmi.tables._labels import factorize, read_ids
 from skmi.tables._text import is_category
 from skmi.validation._inputs import beyond_follow_up, check_model, predictions, read_endpoint
@@ -168,11 +167,7 @@ def optimism(
     check_model(model, "optimism")
     if not hasattr(model, "get_params"):
         raise TypeError(f"optimism fits the model again, which a {type(model).__name__} cannot be.")
-    if not params and any(getattr(m, "_sample_weight", None) is not None for m in layers(model)):
-        raise ValueError(
-            "The model was fitted with weights, which optimism needs in order to fit it again. "
-            "Pass params={'sample_weight': weights}."
-        )
+    _check_weights(model, params or {})
     rows, seed, params = Completed.read(X, y), read_seed(random_state), dict(params or {})
     clusters = _read_clusters(cluster, X, rows.frame)
     with warnings_once():
@@ -192,6 +187,20 @@ def optimism(
     runner = Runner(n_jobs, Reporter(None, verbose, name="optimism"))
     done = runner.map(f"{n_resamples} resamples", _run, batches, study)
     return _collect(apparent, [result for batch in done for result in batch])
+
+
+def _check_weights(model: Any, params: Mapping[str, Any]) -> None:
+    """Without the weights that a model was fitted with, another model would be validated."""
+    lost = [name for name in getattr(model, "_weight_names", ()) if name not in params]
+    given = [name for name in params if name.endswith("sample_weight")]
+    if not params and any(getattr(m, "_sample_weight", None) is not None for m in layers(model)):
+        lost = lost or ["sample_weight"]
+    if lost and len(given) < max(len(getattr(model, "_weight_names", ())), 1):
+        entries = ", ".join(f"{name!r}: weights" for name in lost)
+        raise ValueError(
+            "The model was fitted with weights, which optimism needs in order to fit it again. "
+            f"Pass params={{{entries}}}."
+        )
 
 
 @dataclass(frozen=True)

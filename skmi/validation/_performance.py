@@ -21,15 +21,18 @@ from skmi.imputers._chained._imputer import CovariateImputer
 from skmi.imputers._chained_imputer import ChainedImputer
 from skmi.imputers._nelson_aalen import NelsonAalenCovariateImputer
 from skmi.multiple._draws import Draws
+from skmi.multiple._model_columns import outcome_columns
 from skmi.multiple._multiple_imputer import MultipleImputer
 from skmi.multiple._pipelines import last_model, layers
-from skmi.multiple._risks import outcome_columns, rubins_rules
+from skmi.pooling._rules import rubins_rules, t_margin
 from skmi.tables._frames import read_frame, some
+from skmi.tables._names import names_in
 from skmi.tables._survival import survival_columns
 from skmi.validation._inputs import (
     beyond_follow_up,
     check_model,
     is_binary,
+    outcome_names,
     predictions,
     read_endpoint,
     with_all_predictors,
@@ -248,7 +251,7 @@ def _pooled(each: Floats, scale: Any, level: float) -> list[float]:
     if not np.all(slope(estimates) > 0):  # A concordance of 1, say, has no logit.
         there, back, slope = _SCALES[1]
     mean, variance, df = rubins_rules(there(estimates), (errors / slope(estimates)) ** 2)
-    margin = special.stdtrit(min(df, 1e15), (1 + level) / 2) * np.sqrt(variance)
+    margin = t_margin(variance, df, level)
     error = np.sqrt(variance) * slope(back(mean))
     return [back(mean), error, back(mean - margin), back(mean + margin)]
 
@@ -281,7 +284,7 @@ def _imputed(model: Any, X: Any, y: Any, endpoint: Endpoint, m: int, seed: Seed)
     """Complete the cohort from its own rows and outcomes. An empty column stays empty."""
     frame, container = read_frame(X)
     last, own = last_model(model), _own_imputer(model)
-    outcome = {*outcome_columns(last), *survival_columns(last), *survival_columns(own)}
+    outcome = {*outcome_names(model), *survival_columns(own)}
     gaps = frame.drop(columns=[name for name in frame if name in outcome]).isna()
     filled, empty = gaps.columns[gaps.any() & ~gaps.all()], gaps.columns[gaps.all()]
     if not len(filled):
@@ -293,7 +296,7 @@ def _imputed(model: Any, X: Any, y: Any, endpoint: Endpoint, m: int, seed: Seed)
         imputer, y = _default_imputer(endpoint)
         source = frame[gaps.columns[~gaps.all()]]
     else:
-        imputer, source = _like(own, frame), _with_noise(own, frame, empty, seed)
+        imputer, source = _like(own, frame, empty), _with_noise(own, frame, empty, seed)
         for name in outcome_columns(last) if endpoint.link == "logit" else ():
             if name not in source:  # The outcome has moved to y, and the imputer expects a column.
                 source, y = source.assign(**{str(name): np.asarray(y)}), None
@@ -334,15 +337,24 @@ def _default_imputer(endpoint: Endpoint) -> tuple[Any, Any]:
     if endpoint.link == "logit":
         return ChainedImputer(), endpoint.event
     y = pd.DataFrame({"event": endpoint.event + 2 * endpoint.competing, "time": endpoint.time})
-    return NelsonAalenCovariateImputer(censored=0), y
+    # A fill beyond the observed range could be one that the model's log cannot take.
+    return NelsonAalenCovariateImputer(censored=0, clip=True), y
 
 
-def _like(imputer: Any, frame: pd.DataFrame) -> Any:
+def _like(imputer: Any, frame: pd.DataFrame, empty: Any) -> Any:
+    """Copy an imputer, less the settings that this cohort cannot meet."""
     twin = clone(imputer).set_params(fill="draw")
-    cluster = getattr(twin, "cluster", None)
     # One site, left out of a model of several, has no variance between sites.
-    alone = cluster is not None and cluster in frame and frame[cluster].nunique() == 1
-    return twin.set_params(cluster=None) if alone else twin
+    if twin.cluster not in frame or frame[twin.cluster].nunique() <= 1:
+        twin.set_params(cluster=None)
+    if twin.passive and len(empty):  # Empty columns hold noise, which obeys no rule.
+        rules = {
+            name: rule
+            for name, rule in twin.passive.items()
+            if {name, *(names_in(rule) if isinstance(rule, str) else empty)}.isdisjoint(empty)
+        }
+        twin.set_params(passive=rules or None)
+    return twin
 
 
 def _with_noise(imputer: Any, frame: pd.DataFrame, empty: Any, seed: int) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """What a loaded file is: a model that predicts, and can do nothing else."""
 
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,14 @@ from skmi.analysis._baseline import BaselineTable
 from skmi.analysis._curves import read_horizon
 from skmi.imputers._chained._frozen import check_frozen
 from skmi.imputers._chained._new_rows import NewRows
-from skmi.multiple._risks import with_empty
+from skmi.multiple._model_columns import with_empty
 from skmi.tables._completed import Completed
 from skmi.tables._design import Design
 from skmi.tables._expressions import check_expressions
 from skmi.tables._frames import Header, some
 from skmi.tables._grouping import Grouping
+
+SURVIVAL_ROLES = ("time", "event", "entry", "censored", "cause")
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,8 @@ class Predictor:
     """m regressions of a ``family``, or "hazard", and the imputer that completes their rows.
 
     New rows need not have the ``optional`` columns, and the ``outcome`` columns are never read.
-    A logistic model has ``classes``, of which the second is the event.
+    A logistic model has ``classes``, of which the second is the event. ``roles`` are the
+    analysis's parameters that say how an outcome is read, which only validation needs.
     """
 
     header: Header
@@ -45,6 +48,8 @@ class Predictor:
     classes: Sequence[Any] = ()
     strata: Grouping | None = None
     baselines: Sequence[BaselineTable] = ()
+    roles: Mapping[str, Any] = field(default_factory=dict)
+    absolute_risk: bool = False
 
     def complete(self, X: Any) -> Completed:
         frame, container = self.header.read(X, "the exported model", self.optional)
@@ -115,6 +120,7 @@ class Predictor:
             self.kept.shape == (len(self.design.terms),),
             len(np.unique(self.classes)) == 2 * (self.family == "binomial") and self.df > 0,
             {*names, *self.optional, *self.outcome} <= {*self.header.names},
+            isinstance(self.roles, Mapping) and {*self.roles} <= {*SURVIVAL_ROLES, "outcome"},
             len(self.baselines) in (0, m) and (self.strata is None) == (self.family != "hazard"),
             *(
                 own.mean.shape

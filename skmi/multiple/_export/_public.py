@@ -1,5 +1,6 @@
 """``export``, ``load`` and ``ExportedModel``."""
 
+from collections.abc import Hashable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,13 @@ from skmi.imputers._chained._frozen import freeze
 from skmi.imputers._chained._imputer import CovariateImputer
 from skmi.models._glm import mean_of
 from skmi.multiple._export._json import from_text, read_file, to_text
-from skmi.multiple._export._model import Predictor
-from skmi.multiple._risks import outcome_columns, pool_risks, unused_columns
+from skmi.multiple._export._model import SURVIVAL_ROLES, Predictor
+from skmi.multiple._model_columns import outcome_columns, unused_columns
+from skmi.multiple._risks import pool_risks
+from skmi.tables._completed import Completed
 from skmi.tables._design import Design
 from skmi.tables._frames import some
+from skmi.tables._response import named_column, sorted_classes
 
 
 def export(model: Any, path: Any, times: Any, clusters: bool) -> None:
@@ -32,14 +36,22 @@ def export(model: Any, path: Any, times: Any, clusters: bool) -> None:
     if survival and (seen := [name for name in outcome if name in imputer.kinds_]):
         raise ValueError(
             f"The imputer took {some(seen)} for covariates, so the file would describe the "
-            "patients' times. Name them in the imputer's time= and event=, and refit."
+            "patients' times. Name them in the imputer's time=, event= and entry=, and refit."
         )
     with warnings_once():
         baselines = _baselines(fits, times, survival)
         frozen, notes = freeze(imputer._new_rows(), m, draws, clusters)
     offset = Design() if survival else first._offset_design
     used = {column.name for column in (*first._design.columns, *offset.columns)}
-    needed = {*used, *(first._strata.levels if survival else ()), *imputer.kinds_}
+    strata = first._strata.levels if survival else {}
+    named = {*strata, *(c.name for c in first._design.columns if c.form == "levels")}
+    if imputer.cluster in named and not clusters:
+        raise ValueError(
+            f"{type(first).__name__} has a term or a stratum for each value of "
+            f"{imputer.cluster!r}, so the file would name the clusters, and no other could use it. "
+            "Leave that column out of the model with formula=, or pass clusters=True."
+        )
+    needed = {*used, *strata, *imputer.kinds_}
     if type(model.estimators_[0]) is BackwardSelection:
         needed -= {*unused_columns(model.estimators_[0])} - {imputer.by}
     needed -= {*outcome}
@@ -61,9 +73,22 @@ def export(model: Any, path: Any, times: Any, clusters: bool) -> None:
         classes=list(first._levels) if isinstance(first, Logistic) else [],
         strata=first._strata if survival else None,
         baselines=baselines,
+        roles=_roles(first, model.draws_._tables),
+        absolute_risk=isinstance(first, FineGray),
     )
     predictor.check()
     Path(path).write_bytes(to_text(predictor, notes))
+
+
+def _roles(fit: Any, tables: Completed) -> dict[str, Any]:
+    """Say where the outcome is and how it is coded. A left side is kept only if it is a column."""
+    roles: dict[str, Any]
+    if isinstance(fit, Regression):
+        roles = {"outcome": named_column(tables, fit._sides()[0])}
+    else:
+        roles = {role: getattr(fit, role) for role in SURVIVAL_ROLES}
+        roles["censored"] = None if fit.censored is None else as_list(fit.censored)
+    return {role: value for role, value in roles.items() if value is not None}
 
 
 def _exportable(model: Any) -> tuple[Any, list[Any]]:
@@ -152,8 +177,21 @@ class ExportedModel:
         self.times_ = own.times.copy()
         self.coefficients_ = pd.Series(own.coef.mean(axis=0), pd.Index(own.terms, name="term"))
         if own.classes:
-            classes = np.sort(np.array(own.classes))
-            self.classes_ = classes.astype(object) if classes.dtype.kind in "US" else classes
+            self.classes_ = sorted_classes(own.classes)
+
+    def _optional_columns(self) -> Sequence[Hashable]:
+        return self._predictor.optional
+
+    def _each_link(self, X: Any, horizon: Any) -> Iterator[Floats]:
+        """Yield each imputation's risks of the event, on the scale of the link."""
+        own = self._predictor
+        at = own.place_of(horizon)
+        return (eta for eta, _ in own.on_link(own.complete(X), at))
+
+    def _survival_analysis(self) -> Cox | FineGray:
+        """Return an unfitted analysis that reads an outcome as the exported one did."""
+        own = self._predictor
+        return (FineGray if own.absolute_risk else Cox)(**own.roles)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._text,)
