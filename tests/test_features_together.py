@@ -5,11 +5,21 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn import config_context
+from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
 
 import skmi
 from skmi import ChainedImputer, GammaImputer, MultipleImputer, ReferenceBasedImputer
-from skmi.analysis import ANCOVA, MMRM, BackwardSelection, Cox, FineGray, Logistic, Subgroups
+from skmi.analysis import (
+    ANCOVA,
+    MMRM,
+    BackwardSelection,
+    Cox,
+    FineGray,
+    Linear,
+    Logistic,
+    Subgroups,
+)
 from skmi.exceptions import DataWarning
 from skmi.validation import optimism, performance
 
@@ -155,3 +165,20 @@ def test_intercurrent_events_are_routed_into_a_pipeline_that_adds_rows():
 def test_one_patient_as_a_dict_is_told_what_to_pass():
     with pytest.raises(TypeError, match=r"DataFrame\(\[patient\]\)"):
         Cox().fit(FULL, Y).predict({"a": 0.0, "b": 1.0})
+
+
+def test_resamples_share_the_whole_tables_knots_and_centres():
+    def jackknife(formula, data):
+        return skmi.jackknife(SimpleImputer(), Linear(formula), data).summary().to_numpy()
+
+    data = FULL[:12].assign(c=np.arange(12.0))
+    by_hand = data.assign(b=data["b"] - data["b"].mean())
+    assert_allclose(jackknife("a ~ center(b) * c", data), jackknife("a ~ b * c", by_hand))
+
+
+def test_resampling_keeps_clusters_whole_and_refuses_a_selection():
+    data = FULL.assign(site=np.arange(N) % 5)
+    result = skmi.jackknife(SimpleImputer(), Linear("a ~ b", cluster="site"), data)
+    assert "over 5 subjects" in repr(result)
+    with pytest.raises(TypeError, match="BackwardSelection keeps other terms"):
+        skmi.bootstrap(ChainedImputer(), BackwardSelection(Cox()), X, Y)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,12 @@ from skmi._random import derive_seed
 from skmi._typing import Floats
 from skmi._warnings import recording, warn
 from skmi.analysis._ancova import ANCOVA
+from skmi.analysis._selection import BackwardSelection
 from skmi.exceptions import DataWarning
 from skmi.imputers._reference_based import ReferenceBasedImputer
 from skmi.imputers._reference_based._sensitivity import ConditionalMeans
 from skmi.multiple._fitting import analyse
+from skmi.multiple._fixed_terms import with_fixed_terms
 from skmi.multiple._imputation import FittedImputation, Params
 from skmi.multiple._multiple_imputer import MultipleImputer
 from skmi.multiple._pipelines import final_step, flatten
@@ -56,6 +58,12 @@ class Refits:
         params: Params | None = None,
     ) -> "Refits":
         """``params`` are for the imputer's ``fit``, named as ``MultipleImputer.fit`` takes them."""
+        if isinstance(final_step(analysis), BackwardSelection):
+            raise TypeError(
+                "BackwardSelection keeps other terms in each sample, so their estimates cannot be "
+                "combined. Resample the selected model; to validate the selection, use "
+                "skmi.validation.optimism."
+            )
         params = route(imputer, params or {})
         steps, means = [step for _, step in flatten(imputer)], None
         if getattr(final_step(analysis), "_needs_draws", False) and any(
@@ -102,8 +110,13 @@ class Refits:
         tasks = [(part, names[part.start : part.stop]) for part in parts]
         # The whole table has given these already, and a sample's would name renumbered rows.
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            found = Runner(n_jobs).map("resample", _run, tasks, self, counts, m, seed)
+            found = Runner(n_jobs).map("resample", _run, tasks, self._fixed(), counts, m, seed)
         return pd.concat(found, ignore_index=True)
+
+    def _fixed(self) -> "Refits":
+        if getattr(self.analysis, "formula", None) is None:
+            return self
+        return replace(self, analysis=with_fixed_terms(self.analysis, self.completed()))
 
     def estimates(self, counts: Floats, m: int, seed: int) -> pd.DataFrame:
         if self.means is None:
@@ -189,7 +202,9 @@ def _setting(owners: list[Any], *names: str) -> Any:
 
 
 def _subject_column(owners: list[Any], subject: Any) -> Any:
-    subject = _setting(owners, "subject") if subject is None else subject
+    # Rows of a cluster are not independent, so they are resampled together, the analysis's first.
+    if subject is None and (subject := _setting(owners, "subject")) is None:
+        subject = _setting(owners[::-1], "cluster")
     if subject is None and _setting(owners, "visit") is not None:
         raise ValueError("The data have several rows per subject. Name the id column in subject=.")
     return subject

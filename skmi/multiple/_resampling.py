@@ -58,7 +58,8 @@ def jackknife(
     y : array-like, optional
         The outcome, unless it is in ``X``.
     subject : column name, optional
-        By default the ``subject`` of the imputer or the analysis; without one, rows are subjects.
+        By default the ``subject`` of the imputer or the analysis, or else their ``cluster``;
+        without either, rows are subjects.
     n_jobs : int, optional
         How many workers joblib uses. The result does not depend on it.
     **params : dict
@@ -136,7 +137,8 @@ def bootstrap(
     n_imputations : int, default=2
         The imputations of each sample.
     subject : column name, optional
-        By default the ``subject`` of the imputer or the analysis; without one, rows are subjects.
+        By default the ``subject`` of the imputer or the analysis, or else their ``cluster``;
+        without either, rows are subjects.
         Name a site's column to resample whole sites. In a sample, ids are numbered anew.
     strata : column name or list of them, optional
         Subjects are resampled within these. By default, the ``arm`` (or ``by``) of the imputer or
