@@ -142,6 +142,14 @@ def test_a_prediction_never_sees_the_outcome(in_y):
     assert_allclose(model.predict(X), model.predict(bare))
 
 
+def test_a_column_under_a_log_is_modelled_as_skewed_and_stays_positive_in_new_rows():
+    (table, full), analysis = curved("linear"), Linear("y ~ z + np.log(x) + I(np.log(x)**2)")
+    table, full = (own.assign(x=np.exp((own["x"] - 60) / 9)) for own in (table, full))
+    model = impute(ChainedImputer(compatible_with=analysis), table, m=30, estimator=analysis)
+    assert_recovers(model.pool(), sklearn.clone(analysis).fit(full))
+    assert np.isfinite(model.predict(table.head(200))).all()
+
+
 def test_every_option_and_kind_of_column_goes_with_it():
     table = curved("logistic", 300)[0]
     rng = np.random.default_rng(0)

@@ -8,6 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from scipy.optimize import minimize_scalar
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import LeaveOneGroupOut, cross_val_score
 
@@ -218,8 +219,25 @@ def test_what_is_not_supported_is_refused(imputer, change, message):
         imputer.fit(centres(5, 10)[0][["z", "x", "site"]].assign(**change))
 
 
+def reml(design, outcome, codes):
+    """Fit a random intercept by its profile likelihood, many times faster than MixedLM does."""
+    both, sizes = np.c_[design, outcome], np.bincount(codes)
+    sums, df = pd.DataFrame(both).groupby(codes).sum().to_numpy(), len(outcome) - design.shape[1]
+
+    def fit(share):
+        ratio = share / (1 - share)
+        moments = both.T @ both - sums.T * (ratio / (1 + ratio * sizes)) @ sums
+        inverse = np.linalg.inv(moments[:-1, :-1])
+        coef = inverse @ moments[-1, :-1]
+        rss = moments[-1, -1] - coef @ moments[-1, :-1]
+        deviance = df * np.log(rss) + np.log1p(ratio * sizes).sum() - np.linalg.slogdet(inverse)[1]
+        return deviance, coef, inverse * rss / df
+
+    share = minimize_scalar(lambda share: fit(share)[0], bounds=(0, 0.99)).x
+    return *fit(share)[1:], share
+
+
 @allow_negative_fills
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("data", "site", "formula", "peer", "m"),
     [
@@ -231,9 +249,10 @@ def test_agrees_with_jomo_and_pan(data, site, formula, peer, m):
     reference, shares = read_reference("trials")[data], []
 
     def mixed(X, y):
-        fit = smf.mixedlm(formula, X, groups=site).fit()
-        shares.append(fit.cov_re.iloc[0, 0] / (fit.cov_re.iloc[0, 0] + fit.scale))
-        return fit
+        model = smf.ols(formula, X)
+        coef, covariance, share = reml(model.exog, model.endog, pd.factorize(X[site])[0])
+        shares.append(share)
+        return pd.Series(coef, model.exog_names), covariance
 
     imputer = ChainedImputer(cluster=site, models="normal")
     summary, theirs = impute(imputer, read_data(data), m).pool(mixed).summary(), reference[peer]

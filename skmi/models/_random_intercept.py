@@ -7,6 +7,7 @@ the priors of all units: tau is half-normal, and the coefficients are normal.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -203,8 +204,8 @@ def _draw_effects(
     mode = state.effects
     for _ in range(3):
         found: list[Any] = chances(mode)
-        score = runs.sums(sum(sign * (1 - p) for (sign, _), p in zip(margins, found)))
-        curvature = runs.sums(sum(p * (1 - p) for p in found)) + precision
+        score = runs.sums(reduce(np.add, [s * (1 - p) for (s, _), p in zip(margins, found)]))
+        curvature = runs.sums(reduce(np.add, [p * (1 - p) for p in found])) + precision
         mode = mode + ((score - precision * mode) / curvature).clip(-1.5, 1.5)
 
     def log_ratio(u: Floats) -> Floats:

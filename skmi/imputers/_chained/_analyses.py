@@ -1,6 +1,6 @@
 """Read ``compatible_with``: each analysis's terms and outcome, from a table that has gaps."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from skmi.imputers._chained._compatible import Compatible
 from skmi.imputers._chained._outcome import survival_terms
 from skmi.imputers._chained._substantive import CoxOutcome, RegressionOutcome
 from skmi.tables._completed import Completed
-from skmi.tables._design import Design
+from skmi.tables._design import Design, MainEffect
 from skmi.tables._frames import some
 from skmi.tables._response import named_column
 from skmi.tables._survival import survival_columns
@@ -48,6 +48,22 @@ def _checked(design: Design, tables: Completed) -> Design:
     return design
 
 
+def _positive(designs: Sequence[Design], tables: Completed) -> list[Hashable]:
+    """Name the numbers that some term, such as a log, has no value for when they are negative."""
+    found = []
+    for effect in (
+        e for design in designs for e in design.effects if not isinstance(e, MainEffect)
+    ):
+        rows = tables.frame[list({column.name for column in effect.columns})].dropna().head(20)
+        values = [column.encode(rows[column.name])[None] for column in effect.columns]
+        for name in (column.name for column in effect.columns if column.form == "number"):
+            pairs = zip(effect.columns, values)
+            trial = [-2 - np.abs(own) if column.name == name else own for column, own in pairs]
+            if len(rows) and not np.isfinite(effect.encode(*trial)).all():
+                found.append(name)
+    return found
+
+
 def _read_causes(
     analyses: list[Any], imputer: Any, tables: Completed
 ) -> tuple[Compatible, list[Hashable]]:
@@ -61,10 +77,9 @@ def _read_causes(
         roles[role] = said[0] if said else None
     analyses = [clone(own).set_params(**roles) for own in analyses]
     follow_up, columns = tables.survival(analyses[0]), survival_columns(analyses[0])
-    outcomes = []
-    for own in analyses:
+    outcomes, designs = [], [_checked(own._learn_design(tables), tables) for own in analyses]
+    for own, design in zip(analyses, designs):
         strata = tables.strata([*as_list(imputer.by), *as_list(own.strata)])
-        design = _checked(own._learn_design(tables), tables)
         outcomes.append(
             CoxOutcome(design, follow_up.for_cause(own.cause), strata, as_list(own.strata))
         )
@@ -75,7 +90,8 @@ def _read_causes(
             "competing cause's hazard also bears on the missing values."
         )
     terms = survival_terms(follow_up, outcomes[0].strata, "nelson_aalen")
-    return Compatible(outcomes, terms, imputer.max_tries), columns
+    positive = _positive(designs, tables)
+    return Compatible(outcomes, terms, imputer.max_tries, positive), columns
 
 
 def _read_regression(
@@ -102,4 +118,5 @@ def _read_regression(
     given, fixed = [column.name for column in offset.columns], offset.stack(tables).sum(axis=1)[0]
     outcome = RegressionOutcome(design, analysis._family, values, fixed, given)
     withheld = [name for name in left if name not in (*given, *(c.name for c in design.columns))]
-    return Compatible([outcome], {} if left else {"<outcome>": values}, imputer.max_tries), withheld
+    terms = {} if left else {"<outcome>": values}
+    return Compatible([outcome], terms, imputer.max_tries, _positive([design], tables)), withheld

@@ -4,7 +4,7 @@ A fill is drawn from its covariate model, which has no outcome, times the subjec
 the analysis. With competing risks, that is the product over one Cox model per cause.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -53,11 +53,13 @@ class Compatible:
     """The analyses that draws must agree with. One without a design has every column's terms.
 
     ``terms`` stand for the outcome in ordinary regressions, such as those of auxiliary columns.
+    The ``positive`` columns are under a log or a root in some term.
     """
 
     outcomes: Sequence[CoxOutcome | RegressionOutcome]
     terms: Mapping[str, Floats]
     max_tries: int = 1000
+    positive: Sequence[Hashable] = ()
 
     def extend(self, table: Table) -> Table:
         """Let the chain keep the analyses' terms up to date."""

@@ -113,6 +113,7 @@ class CovariateImputer(BaseImputer):
     predictors: Any
     max_predictors: int | None
     always_include: Any
+    log_transform: Any
     clip: bool
     constraints: Any
     by: Any
@@ -207,17 +208,26 @@ class CovariateImputer(BaseImputer):
         if draw:
             outcome = compatible.terms if compatible else self._outcome_terms(tables, weights)
         book, values = Codebook.learn(frame, self, kinds, self._infer_kind, outcome)
+        positive = compatible.positive if compatible else ()
+        book = book.logged(positive, values) if self.log_transform is None else book
         if self.cluster is not None:
             book = book.with_clusters(tables.frame[self.cluster], values)
         self._codebook, arms, clusters = book, book.rows_by_arm(frame), book.clusters(tables.frame)
         settings = self._settings(frame, values)
+        # Without the outcome there is no likelihood to keep such columns positive, but donors do.
+        matched = {
+            j: "pmm"
+            for j, v in enumerate(book.variables)
+            if v.name in positive and v.kind == "continuous"
+        }
+        for_new = replace(settings, models={**settings.models, **matched})
         self._models, plans = [], []
         for k, rows in enumerate(arms):
             own: Any = (part if part is None else part[rows] for part in (weights, clusters))
             table = book.table(values.take(rows, axis=1), *own)
             book.refuse_unobserved(frame, k, table, table.gaps, rows)
             self._check_size(table)
-            self._models.append(NewRowModels(table, settings, derive_seed(self._seed, 3, k)))
+            self._models.append(NewRowModels(table, for_new, derive_seed(self._seed, 3, k)))
             table = with_outcome(table, outcome, rows)
             table = compatible.extend(table) if compatible and draw else table
             plans.append(self._plan(table, replace(settings, withheld=()), tables))

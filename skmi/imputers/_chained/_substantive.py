@@ -126,9 +126,8 @@ class SubstantiveRegression:
             objective = self._objective(terms, y, offset + level, weights)
             start = chain.memory[self][2] if self in chain.memory else np.zeros(terms.shape[:2])
             # As for any logistic model, the last step's error shrinks with the number of events.
-            tolerance = 0.1 * np.sqrt(
-                max(1, min(np.sum(self.outcome > 0), np.sum(self.outcome < 1)))
-            )
+            rarer = np.minimum(np.sum(self.outcome > 0), np.sum(self.outcome < 1))
+            tolerance = 0.1 * np.sqrt(np.maximum(rarer, 1))
             top = maximize(penalized(objective, prior_precision(len(rows) + 1)), start, tolerance)
             mode = top.coef
             drawn = mode + top.information.back_solve(chain.streams.normal(len(rows) + 1))

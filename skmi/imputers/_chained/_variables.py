@@ -268,6 +268,14 @@ class Codebook:
             variables[j] = Variable.learn(columns[j], "continuous", described[j], log=True)
         return book, values
 
+    def logged(self, names: Collection[Hashable], values: Floats) -> "Codebook":
+        """Model those of some columns that are continuous as ``log_transform`` would."""
+        computed, variables = {passive.target for passive in self.passive}, list(self.variables)
+        for j, v in enumerate(variables):
+            if v.name in names and v.kind == "continuous" and j not in computed:
+                variables[j] = Variable.learn(v.column, v.kind, values[j], log=True)
+        return replace(self, variables=variables)
+
     def find(self, frame: pd.DataFrame, names: Iterable[Hashable], parameter: str) -> list[int]:
         """Return the positions of some columns among the variables."""
         require_columns(frame, names, parameter)
