@@ -11,6 +11,11 @@ from sklearn.base import clone
 
 from skmi._typing import Floats, Ints, Seed
 
+# SplitMix64's constants, as arrays: for one row, converting them would cost more than the rest.
+_GAMMA = np.array(0x9E3779B97F4A7C15, dtype=np.uint64)
+_FACTORS = [np.array(own, dtype=np.uint64) for own in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)]
+_SHIFTS = [np.array(own, dtype=np.uint64) for own in (30, 27, 31)]
+
 
 def read_seed(random_state: Seed) -> int:
     """Reduce any ``random_state`` to one integer, from which all streams derive."""
@@ -155,7 +160,10 @@ class RowNoise:
 
 def _mix(state: Any) -> Any:
     """SplitMix64 (Steele, Lea and Flood, 2014); NumPy's generators take one key at a time."""
-    state = state + np.uint64(0x9E3779B97F4A7C15)
-    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return state ^ (state >> np.uint64(31))
+    state = state + _GAMMA
+    state ^= state >> _SHIFTS[0]
+    state *= _FACTORS[0]
+    state ^= state >> _SHIFTS[1]
+    state *= _FACTORS[1]
+    state ^= state >> _SHIFTS[2]
+    return state

@@ -1,6 +1,7 @@
 """Keep imputations on disk, so that a search over the estimator draws them once."""
 
 import hashlib
+import io
 import os
 import pickle
 import sysconfig
@@ -23,7 +24,7 @@ from skmi._warnings import recording, reissue, warn
 T = TypeVar("T")
 _LIBRARIES = ("numpy", "scipy", "pandas", "scikit-learn", "formulaic")
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
-_UNPICKLABLE = (pickle.PicklingError, TypeError, AttributeError, RecursionError)
+_UNPICKLABLE = (pickle.PicklingError, TypeError, AttributeError, ValueError, RecursionError)
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,10 @@ def _code_digest() -> str:
 
 
 def _digest(value: Any) -> str:
-    return joblib.hash(_content(value, ()), "sha1")
+    pickler = pickle.Pickler(stream := io.BytesIO(), protocol=4)
+    pickler.fast = True  # Equal values then give equal bytes, whether or not they are one object.
+    pickler.dump(_content(value, ()))
+    return hashlib.sha256(stream.getbuffer()).hexdigest()
 
 
 def _content(value: Any, within: tuple[Any, ...]) -> Any:

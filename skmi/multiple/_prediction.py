@@ -89,7 +89,7 @@ class PredictionMixin:
         ndarray, or a tuple of two
         """
         check_is_fitted(self)
-        if not is_classifier(self):
+        if not (hasattr(self.estimator, "__sklearn_tags__") and is_classifier(self.estimator)):
             return _average(self._each("predict", X), return_std)
         if return_std:
             raise ValueError("Classes have no spread. Use predict_proba(X, return_std=True).")

@@ -174,6 +174,8 @@ class Header:
         frame, container = read_frame(X)
         if self.by_position or container.kind == "array":
             return self._by_position(frame, owner, optional), container
+        if tuple(frame.columns.tolist()) == self.names:
+            return frame, container
         absent = [n for n in self.names if n not in frame.columns and n not in optional]
         if absent := [name for name in absent if not is_unnamed(name)]:
             raise ValueError(f"X lacks columns that {owner} saw in fit: {some(absent)}. Add them.")
