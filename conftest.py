@@ -1,5 +1,6 @@
 """Tests and docstring examples draw off screen, and leave no figures open."""
 
+import gc
 import os
 import sys
 
@@ -16,3 +17,8 @@ def close_figures():
     yield
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+def pytest_collection_finish():
+    # Thousands of collected tests and the libraries behind them need not be swept again and again.
+    gc.freeze()

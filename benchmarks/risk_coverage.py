@@ -14,7 +14,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 from sksurv.util import Surv
 
 from skmi import ChainedImputer, MultipleImputer, NelsonAalenCovariateImputer
@@ -35,20 +35,22 @@ def replicate(seed, n=400):
     score, new_score = X.to_numpy() @ EFFECTS, new.to_numpy() @ EFFECTS
     time, censoring = rng.exponential(np.exp(-score)), rng.exponential(2.5, n)
     survival = Surv.from_arrays(time <= censoring, np.minimum(time, censoring))
-    binary = rng.random(n) < expit(score - 0.5)
+    binary = rng.random(n) < special.expit(score - 0.5)
     for name in ("a", "b"):
-        X[name] = X[name].mask(rng.random(n) < expit(X["c"] - 1))
+        X[name] = X[name].mask(rng.random(n) < special.expit(X["c"] - 1))
     rows = []
-    for imputer, analysis, y, horizon, truth in [
-        (NelsonAalenCovariateImputer(), Cox(), survival, 0.5, -np.expm1(-0.5 * np.exp(new_score))),
-        (ChainedImputer(), Logistic(), binary, None, expit(new_score - 0.5)),
+    by_horizon = survival, 0.5, -np.expm1(-0.5 * np.exp(new_score))
+    for name, imputer, analysis, y, horizon, truth in [
+        ("Cox", NelsonAalenCovariateImputer(), Cox(), *by_horizon),
+        ("Cox, compatible", ChainedImputer(compatible_with=Cox()), Cox(), *by_horizon),
+        ("Logistic", ChainedImputer(), Logistic(), binary, None, special.expit(new_score - 0.5)),
     ]:
         model = MultipleImputer(imputer, analysis, random_state=seed).fit(X, y)
         for patient, table in {"complete": new, "one gap": new.assign(a=np.nan)}.items():
             risk = model.predict_risk(table, horizon)
             rows.append(
                 {
-                    "model": type(analysis).__name__,
+                    "model": name,
                     "patient": patient,
                     "bias": (risk["risk"] - truth).mean(),
                     "covered": ((risk["ci_low"] <= truth) & (truth <= risk["ci_high"])).mean(),

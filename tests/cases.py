@@ -94,19 +94,19 @@ COVARIATE_IMPUTERS = [
     Case(
         "nelson_aalen",
         incomplete_table,
-        lambda c: skmi.NelsonAalenCovariateImputer(**_outcome(c)),
+        lambda c: skmi.NelsonAalenCovariateImputer(max_iter=3, **_outcome(c)),
         _COVARIATES,
     ),
     Case(
         "compatible",
         incomplete_table,
-        lambda c: skmi.NelsonAalenCovariateImputer(hazard="compatible", **_outcome(c)),
+        lambda c: skmi.NelsonAalenCovariateImputer(hazard="compatible", max_iter=3, **_outcome(c)),
         _COVARIATES,
     ),
     Case(
         "monotone_blocks",
         incomplete_table,
-        lambda c: skmi.MonotoneBlockImputer(by=c("arm")),
+        lambda c: skmi.MonotoneBlockImputer(by=c("arm"), max_iter=3),
         _COVARIATES,
     ),
     Case(

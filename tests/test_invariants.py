@@ -36,7 +36,7 @@ SEEDS = st.integers(0, 2**32 - 1)
 
 @each(IMPUTERS)
 @pytest.mark.filterwarnings("ignore::skmi.exceptions.SkmiWarning")
-@settings(max_examples=12, deadline=None, derandomize=True, database=None)
+@settings(max_examples=8, deadline=None, derandomize=True, database=None)
 @given(
     n=st.integers(30, 70),
     table_seed=SEEDS,

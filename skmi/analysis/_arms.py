@@ -1,6 +1,7 @@
 """What the analyses of a trial share: the choice of visits, and arms compared at each."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -276,10 +277,10 @@ def gaps(tables: Completed, name: Hashable) -> Bools:
 def _blank(tables: Completed, name: Hashable) -> Bools:
     """Mark the rows in which a column was missing before it was imputed."""
     series = tables.frame[name]
-    try:
-        return factorize(series)[0] < 0
-    except TypeError:  # Lists or dicts in cells.
-        return series.isna().to_numpy(copy=True)
+    if series.dtype.kind == "O":
+        with suppress(TypeError):  # Lists or dicts in cells.
+            return factorize(series)[0] < 0
+    return series.isna().to_numpy(copy=True)
 
 
 def trial_context(analysis: Any, tables: Completed, by: Hashable = None) -> dict[str, Any] | None:

@@ -7,8 +7,10 @@
 - ``_outcome``: the outcome's terms.
 - ``_plan``: which model fills which cells, with ``_predictors`` and ``_blocks``.
 - ``_chain``: the cycles of draws, from the models in ``_regressions`` and ``_matching``.
-- ``_compatible``: draws from the analysis's own likelihood.
+- ``_large``, ``_clusters``: how a step is fitted to many rows, or to rows in clusters.
+- ``_compatible``: draws from the likelihood, in ``_substantive``, of what ``_analyses`` reads;
+  ``_auxiliary`` adds the other columns.
 - ``_constraints``: what the fills must satisfy.
 - ``_diagnostics``: convergence, and the limits of the method.
-- ``_new_rows``: fills that never see an outcome.
+- ``_new_rows``: fills that never see an outcome; ``_frozen`` holds their models for export.
 """

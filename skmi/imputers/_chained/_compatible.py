@@ -43,8 +43,8 @@ Candidates = Callable[[Ints, Ints, Floats], Floats]
 Target = Callable[[Ints, Ints, Floats], Floats]
 
 # Most cells accept within a few tries and a few need hundreds, so the rounds grow.
-_FIRST_ROUND = 1
-_GROWTH = 3
+_FIRST_ROUND = 2
+_GROWTH = 4
 _LAST_RESORT_CANDIDATES = 32
 
 
