@@ -69,7 +69,8 @@ def site_slopes(filled, table, full):
 def test_every_kind_of_column_follows_its_own_site(make):
     table, full = centres()
     options = {"kinds": {"dose": "semicontinuous"}, "max_iter": 3}
-    model = impute(make(cluster="site", **options), table, m=4)
+    declared = {**options, "kinds": {"dose": "semicontinuous", "site": "categorical"}}
+    model = impute(make(cluster="site", **declared), table, m=4)
     for draws in (model.draws_, model.draw(table)):
         slopes = pd.DataFrame([site_slopes(filled, table, full) for filled in draws]).mean()
         # A site's 14 observed values tell its mean with a reliability of about 0.85.

@@ -303,7 +303,10 @@ class CovariateImputer(BaseImputer):
         return Modelled(tuple(additive), tuple(map(tuple, terms)), tuple(as_list(self.by)))
 
     def _declared_kinds(self, frame: pd.DataFrame) -> dict[Hashable, str]:
-        kinds = dict(check_by_column(frame, self.kinds, "kinds"))
+        kinds = self.kinds
+        if isinstance(kinds, Mapping):  # The clusters are labels, whatever is said of them.
+            kinds = {name: kind for name, kind in kinds.items() if name != self.cluster}
+        kinds = dict(check_by_column(frame, kinds, "kinds"))
         if self.by is not None:
             kinds[get_column(frame, self.by, "by").name] = "categorical"
         return kinds
