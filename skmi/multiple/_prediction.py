@@ -46,6 +46,7 @@ def _estimator_has(method: str) -> Callable[[Any], bool]:
 class PredictionMixin:
     """Model k predicts from imputation k of the new rows, which never sees their outcome."""
 
+    estimator: Any
     estimators_: list[Any]
     _header: Header
     _imputation: Any
