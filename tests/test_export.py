@@ -181,7 +181,8 @@ def test_what_cannot_leave_is_refused_by_name(options, estimator, times, message
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("export_*/*.json")), ids=lambda path: path.name)
 def test_a_stored_file_gives_the_risks_that_it_gave(path):
-    then = pd.read_csv(path.with_suffix(".csv"))
+    # A row's values seed its fills, and pandas 2's own reader can be out in the last digit.
+    then = pd.read_csv(path.with_suffix(".csv"), engine="pyarrow")
     columns = ["risk", "ci_low", "ci_high"]
     now = skmi.load(path).predict_risk(then.drop(columns=columns), 1)
     assert_frame_equal(now, then[columns], rtol=1e-7)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from skmi.tables._frames import get_column, rows_of, some
 from skmi.tables._labels import factorize, label, read_flags
 
 _MAX_TRIALS = 11
+# pandas 2.2 takes anything with an ``ndim`` for an array, and the module has a function so named.
+_NUMPY = SimpleNamespace(**{name: own for name, own in vars(np).items() if name != "ndim"})
 _QUOTED = r"'[^']*'|\"[^\"]*\""
 # A column, and the text or list that it is compared with.
 _COMPARISON = re.compile(
@@ -27,7 +30,9 @@ def evaluate(rule: Any, frame: pd.DataFrame, parameter: str) -> Any:
     try:
         if callable(rule):
             return rule(frame)
-        return frame.eval(rule, engine="python", resolvers=[{} if "np" in frame else {"np": np}])
+        return frame.eval(
+            rule, engine="python", resolvers=[{} if "np" in frame else {"np": _NUMPY}]
+        )
     except (KeyError, AttributeError, NameError, SyntaxError) as error:
         raise ValueError(
             f"{parameter} could not be evaluated ({type(error).__name__}: {error}). It can use "
