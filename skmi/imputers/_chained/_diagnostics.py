@@ -105,7 +105,8 @@ def _limit(n_columns: int, m: int, n: int) -> float:
     autocorrelation alone take R-hat well past it.
     """
     lags = np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
-    between = np.mean(_HEALTHY_AUTOCORRELATION**lags)
+    # There were 2n cycles. With more than ten, a slower chain has forgotten as much.
+    between = np.mean(_HEALTHY_AUTOCORRELATION ** (lags * min(1, 5 / n)))
     within = (1 - between) * n / (n - 1)
     chance = special.fdtri(m - 1, m * (n - 1), 1 - _FALSE_ALARM_RATE / n_columns)
     return max(1.1, float(np.sqrt((n - 1) / n + chance * between / within)))
