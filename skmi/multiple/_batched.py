@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from skmi._parallel import chunks
-from skmi._typing import Floats, Ints
+from skmi._typing import Floats
 from skmi.analysis._cox import Cox
 from skmi.analysis._fine_gray import FineGray
 from skmi.analysis._regression import Linear, Logistic, Poisson, Regression
@@ -16,7 +16,12 @@ from skmi.models._glm import mean_of
 from skmi.models._linalg import predict
 from skmi.tables._completed import Completed
 
-_BUILT_IN = (Cox, FineGray, Linear, Logistic, Poisson)
+BUILT_IN = (Cox, FineGray, Linear, Logistic, Poisson)
+
+
+def selected_models(estimators: Sequence[Any]) -> list[Any]:
+    """Put each selection's final regression in its place."""
+    return [e.analysis_ if type(e) is BackwardSelection else e for e in estimators]
 
 
 @dataclass(frozen=True)
@@ -29,9 +34,9 @@ class Batch:
     @classmethod
     def of(cls, estimators: Sequence[Any], tables: Completed) -> "Batch | None":
         """Return None for other models, which must each be given a frame."""
-        models = [e.analysis_ if type(e) is BackwardSelection else e for e in estimators]
+        models = selected_models(estimators)
         first = models[0]
-        if type(first) not in _BUILT_IN or any(model.terms_ != first.terms_ for model in models):
+        if type(first) not in BUILT_IN or any(model.terms_ != first.terms_ for model in models):
             return None
         if first._header.by_position and first._header.names != tuple(tables.frame.columns):
             return None
@@ -59,14 +64,9 @@ class Batch:
                     variance = (model.covariance_ @ own * own).sum(axis=0)
                     yield model.coef_ @ own + offset[i % len(offset)], variance
                 else:
-                    strata = self._strata(k)
+                    strata = model._strata.codes_in(self.tables, k)
                     baseline = model._baseline_at(horizon, strata)
                     yield baseline.on_link(model.coef_, model.covariance_, own, strata)
-
-    def _strata(self, k: int) -> Ints:
-        strata, tables = self.models[k]._strata, self.tables
-        filled = not tables.patches.keys().isdisjoint(strata.levels)
-        return strata.codes(tables.pandas_table(k) if filled else tables.frame)
 
     def _encoded(self) -> Iterator[tuple[range, Floats, Floats]]:
         """Yield a few imputations at a time, with their terms and offsets."""

@@ -4,7 +4,7 @@ A coefficient belongs to its basis. Samples that each placed their own knots wou
 different quantities under one name.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from skmi.analysis._hazard_regression import HazardRegression
 from skmi.analysis._regression import Regression
 from skmi.tables._completed import Completed
 from skmi.tables._design import Design, Interaction
-from skmi.tables._expressions import Expression
+from skmi.tables._expressions import Expression, expressions_in
 
 
 class FixedTerms(Analysis):
@@ -32,17 +32,9 @@ class FixedTerms(Analysis):
 def with_fixed_terms(analysis: Any, tables: Completed) -> Any:
     if not isinstance(analysis, Regression | HazardRegression) or analysis.formula is None:
         return analysis
-    found = [own for e in analysis._learn_design(tables).effects for own in _expressions(e)]
+    found = expressions_in(analysis._learn_design(tables).effects)
     states = {own.name: own.states for own in found if own.states}
     return FixedTerms(analysis, states) if states else analysis
-
-
-def _expressions(effect: Any) -> Iterator[Expression]:
-    if isinstance(effect, Interaction):
-        for side in (effect.left, effect.right):
-            yield from _expressions(side)
-    elif isinstance(effect, Expression):
-        yield effect
 
 
 def _with_states(effect: Any, states: Mapping[str, Any]) -> Any:

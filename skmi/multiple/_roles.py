@@ -11,16 +11,14 @@ from skmi.analysis._regression import Regression
 from skmi.multiple._pipelines import last_model
 from skmi.tables._completed import Completed
 from skmi.tables._labels import label
-from skmi.tables._survival import is_survival, survival_columns
-
-_OUTCOME = ("time", "event", "entry", "censored")
+from skmi.tables._survival import OUTCOME_ROLES, is_survival, survival_columns
 
 
 def imputer_roles(imputer: Any, y: Any) -> dict[str, Any]:
     """Collect an imputer's ``cluster`` and, if it read a survival outcome, how it did."""
     owners = [imputer, *as_list(getattr(imputer, "compatible_with", None))]
-    said = {role: [getattr(own, role, None) for own in owners] for role in _OUTCOME}
-    roles = {role: next((v for v in said[role] if v is not None), None) for role in _OUTCOME}
+    said = {role: [getattr(own, role, None) for own in owners] for role in OUTCOME_ROLES}
+    roles = {role: next((v for v in said[role] if v is not None), None) for role in OUTCOME_ROLES}
     survival = hasattr(imputer, "censored") and (roles["time"] is not None or is_survival(y))
     return {"cluster": getattr(imputer, "cluster", None)} | (roles if survival else {})
 

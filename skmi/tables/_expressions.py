@@ -8,7 +8,7 @@ depend on the other rows, and a stored formula can do nothing but arithmetic.
 
 import ast
 import re
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from types import CodeType, SimpleNamespace
@@ -22,6 +22,7 @@ from skmi._limits import MAX_LEVELS
 from skmi._stored import stored
 from skmi._typing import Floats
 from skmi.tables._columns import Column
+from skmi.tables._design import Interaction
 from skmi.tables._labels import factorize, label
 
 
@@ -111,13 +112,19 @@ def _could_explode(node: ast.BinOp) -> bool:
     return not all(isinstance(own, int | float) and not (powers and own > 400) for own in numbers)
 
 
+def expressions_in(effects: Iterable[Any]) -> Iterator["Expression"]:
+    """Yield the expressions among some effects, and among the factors of their products."""
+    for effect in effects:
+        if isinstance(effect, Interaction):
+            yield from expressions_in([effect.left, effect.right])
+        elif isinstance(effect, Expression):
+            yield effect
+
+
 def check_expressions(effects: Iterable[Any]) -> None:
     """Check the code in some effects without running it."""
-    for effect in effects:
-        if isinstance(effect, Expression):
-            _compile(effect.code, effect.name)
-        elif hasattr(effect, "left"):
-            check_expressions([effect.left, effect.right])
+    for expression in expressions_in(effects):
+        _compile(expression.code, expression.name)
 
 
 def check_rule(rule: str, columns: Sequence[Hashable], parameter: str) -> None:

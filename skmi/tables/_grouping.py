@@ -9,6 +9,7 @@ import pandas as pd
 
 from skmi._stored import stored
 from skmi._typing import Ints
+from skmi.tables._completed import Completed
 from skmi.tables._frames import get_column, some
 from skmi.tables._labels import combine, read_groups
 
@@ -54,6 +55,11 @@ class Grouping:
                 "them. Merge rare groups."
             )
         return codes
+
+    def codes_in(self, tables: Completed, k: int) -> Ints:
+        """The same for completed table k, which is built only if one of the columns was filled."""
+        filled = not tables.patches.keys().isdisjoint(self.levels)
+        return self.codes(tables.pandas_table(k) if filled else tables.frame)
 
     def describe(self, group: int) -> str:
         codes = np.unravel_index(self.keys[group], [len(known) for known in self.levels.values()])

@@ -67,6 +67,10 @@ class Survival:
         return FollowUp(self.time[None], self.event[None], entry, cause, self.causes)
 
 
+# The parameters by which an estimator says how to read a survival outcome.
+OUTCOME_ROLES = ("time", "event", "entry", "censored")
+
+
 def survival_columns(owner: Any) -> list[Hashable]:
     """Name the columns that an estimator's parameters make its outcome, and so no covariate."""
     names = (getattr(owner, role, None) for role in ("time", "event", "entry"))

@@ -16,9 +16,7 @@ from skmi.tables._completed import Completed
 from skmi.tables._design import Design, MainEffect
 from skmi.tables._frames import some
 from skmi.tables._response import named_column
-from skmi.tables._survival import survival_columns
-
-_ROLES = ("time", "event", "entry", "censored")
+from skmi.tables._survival import OUTCOME_ROLES, survival_columns
 
 
 def read_analyses(given: Any, imputer: Any, tables: Completed) -> tuple[Compatible, list[Hashable]]:
@@ -68,7 +66,7 @@ def _read_causes(
     analyses: list[Any], imputer: Any, tables: Completed
 ) -> tuple[Compatible, list[Hashable]]:
     roles = {}
-    for role in _ROLES:
+    for role in OUTCOME_ROLES:
         said = [value for own in (imputer, *analyses) if (value := getattr(own, role)) is not None]
         if any(as_list(value) != as_list(said[0]) for value in said):
             raise ValueError(

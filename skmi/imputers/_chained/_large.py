@@ -26,10 +26,8 @@ class ReusedCurvature:
         self.tolerance = 0.1 * np.sqrt(n_rarer) + n_terms
 
     def fit(self, step: Step, chain: Chain, streams: Streams | None) -> list[Fit]:
-        level, prior = (
-            chain.table.variables[step.target].support[0],
-            prior_precision(len(step.predictors)),
-        )
+        level = chain.table.variables[step.target].support[0]
+        prior = prior_precision(len(step.predictors))
         if streams is None or step not in chain.memory:
             mode, root = self._refit(step, chain, level, None, self.tolerance if streams else 1e-9)
         else:
@@ -51,10 +49,8 @@ class ReusedCurvature:
         self, step: Step, chain: Chain, level: float, start: Floats | None, tolerance: float
     ) -> tuple[Floats, Floats]:
         """Return the mode, and R such that R'R is the inverse of the information."""
-        design, hit = (
-            chain.terms(step.predictors, step.fit_rows),
-            chain.current(step.target, step.fit_rows) == level,
-        )
+        design = chain.terms(step.predictors, step.fit_rows)
+        hit = chain.current(step.target, step.fit_rows) == level
         top = fit_logistic(
             design, 1.0 * hit, prior_precision(design.shape[1]), None, start, tolerance
         )
@@ -65,8 +61,7 @@ def _score(step: Step, chain: Chain, level: float, coef: Floats) -> Floats:
     padded = np.zeros(chain.design.shape[:2])
     padded[:, step.predictors] = -coef
     odds = np.exp(np.minimum(predict(chain.design, padded), 500))
-    residual = (chain.values.get(step.target, chain.table.values[step.target]) == level) - 1 / (
-        1 + odds
-    )
+    hit = chain.values.get(step.target, chain.table.values[step.target]) == level
+    residual = hit - 1 / (1 + odds)
     residual[:, step.left_out(chain)] = 0
     return project(chain.design, residual)[:, step.predictors]

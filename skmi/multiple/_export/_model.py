@@ -18,8 +18,9 @@ from skmi.tables._design import Design
 from skmi.tables._expressions import check_expressions
 from skmi.tables._frames import Header, some
 from skmi.tables._grouping import Grouping
+from skmi.tables._survival import OUTCOME_ROLES
 
-SURVIVAL_ROLES = ("time", "event", "entry", "censored", "cause")
+SURVIVAL_ROLES = (*OUTCOME_ROLES, "cause")
 
 
 @dataclass(frozen=True)
@@ -82,8 +83,7 @@ class Predictor:
             if self.strata is None:
                 yield coef @ terms + offset, (terms * (covariance @ terms)).sum(axis=0)
             else:
-                filled = not tables.patches.keys().isdisjoint(self.strata.levels)
-                strata = self.strata.codes(tables.pandas_table(k) if filled else tables.frame)
+                strata = self.strata.codes_in(tables, k)
                 yield self.baselines[k].on_link(coef, covariance, terms, strata, at)
 
     @property

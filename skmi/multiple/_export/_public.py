@@ -12,11 +12,12 @@ from skmi._typing import Floats
 from skmi._warnings import warnings_once
 from skmi.analysis._cox import Cox
 from skmi.analysis._fine_gray import FineGray
-from skmi.analysis._regression import Linear, Logistic, Poisson, Regression
+from skmi.analysis._regression import Logistic, Regression
 from skmi.analysis._selection import BackwardSelection
 from skmi.imputers._chained._frozen import freeze
 from skmi.imputers._chained._imputer import CovariateImputer
 from skmi.models._glm import mean_of
+from skmi.multiple._batched import BUILT_IN, selected_models
 from skmi.multiple._export._json import from_text, read_file, to_text
 from skmi.multiple._export._model import SURVIVAL_ROLES, Predictor
 from skmi.multiple._model_columns import outcome_columns, unused_columns
@@ -99,8 +100,8 @@ def _exportable(model: Any) -> tuple[Any, list[Any]]:
             f"and the imputer is {some(type(step).__name__ for step in steps)}. Use one of those "
             "alone, or pickle the model, which keeps its patients' data."
         )
-    fits = [e.analysis_ if type(e) is BackwardSelection else e for e in model.estimators_]
-    if not fits or type(fits[0]) not in (Cox, FineGray, Linear, Logistic, Poisson):
+    fits = selected_models(model.estimators_)
+    if not fits or type(fits[0]) not in BUILT_IN:
         raise TypeError(
             "export takes Cox, FineGray, Linear, Logistic or Poisson, or a BackwardSelection of "
             f"one, and the estimator is {type(fits[0]).__name__ if fits else None}. Use one of "
